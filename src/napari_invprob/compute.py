@@ -1,0 +1,76 @@
+"""How work reaches the machine: compiled kernels, threads and memory."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numba
+import psutil
+
+from napari_invprob.errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_SAMPLES_PER_THREAD = 100_000  # Below this, waking a thread costs more than it saves.
+_limit: ContextVar[int] = ContextVar("threads", default=_CORES)
+_pool = ThreadPoolExecutor(_CORES, thread_name_prefix="invprob-kernel")
+
+
+_COMPILE = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # Lets sums vectorize; keeps NaN and inf.
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # No kernel allocates, and counting references to rows would cost half the time.
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a loop that Python calls. It is cached on disk and runs free of the GIL."""
+    return numba.njit(cache=True, **_COMPILE)(function)
+
+
+def subkernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, and that is inlined into them."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_COMPILE)(function)
+
+
+@contextmanager
+def threads(count: int | None) -> Iterator[None]:
+    """Limit the work that this thread starts to `count` threads; `None` keeps the limit."""
+    token = _limit.set(count or _limit.get())
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def threads_for(size: int) -> int:
+    """How many threads a pass over `size` samples should use."""
+    return max(1, min(_limit.get(), size // _SAMPLES_PER_THREAD))
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T], size: int) -> list[R]:
+    """`map` for kernels that share one pass over `size` samples."""
+    count = min(threads_for(size), len(items))
+
+    def share(rank: int) -> list[R]:
+        first, last = (len(items) * k // count for k in (rank, rank + 1))
+        return [function(item) for item in items[first:last]]
+
+    others = [_pool.submit(share, rank) for rank in range(1, count)]
+    return share(0) + [result for other in others for result in other.result()]
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work that needs `size` bytes, if fewer are free."""
+    free = psutil.virtual_memory().available
+    if size > free:
+        raise InputError(
+            f"{what} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free. {remedy}"
+        )

@@ -1,0 +1,23 @@
+"""Data terms, regularizers and constraints, and their algebra: `cost @ operator`, `+`, weights."""
+
+from napari_invprob.costs.base import Cost
+from napari_invprob.costs.constraints import Box, NonNegative
+from napari_invprob.costs.kullback_leibler import KullbackLeibler
+from napari_invprob.costs.least_squares import LeastSquares
+from napari_invprob.costs.norms import L1, MixedNorm21, SmoothNorm21, SquaredNorm
+from napari_invprob.costs.roughness import GoodsRoughness
+from napari_invprob.costs.schatten import SchattenNorm
+
+__all__ = [
+    "L1",
+    "Box",
+    "Cost",
+    "GoodsRoughness",
+    "KullbackLeibler",
+    "LeastSquares",
+    "MixedNorm21",
+    "NonNegative",
+    "SchattenNorm",
+    "SmoothNorm21",
+    "SquaredNorm",
+]

@@ -1,0 +1,210 @@
+"""The cost function, and the sums of weighted, composed costs that solvers take apart."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Real
+
+from napari_invprob.arrays import Array, Shape, like, namespace
+from napari_invprob.errors import InputError
+from napari_invprob.operators import Operator
+
+
+class Cost(ABC):
+    """A function from arrays to numbers. Its flags say what solvers may ask of it.
+
+    No method changes its argument.
+
+    >>> import numpy as np
+    >>> from napari_invprob.costs import L1, NonNegative
+    >>> from napari_invprob.operators import Gradient
+    >>> objective = 0.5 * L1() @ Gradient((3,)) + NonNegative()
+    >>> objective(np.array([0.0, 2, 0]))
+    2.0
+    """
+
+    __array_ufunc__ = None  # Makes `np.float32(2) * cost` come to `__rmul__`.
+
+    smooth = False
+    """It has `value_and_gradient`."""
+    proximable = False
+    """It has `prox`."""
+    quadratic = False
+    """Its gradient is affine, and it has `hessian`."""
+    lipschitz: float | None = None
+    """A Lipschitz constant of its gradient, if there is one."""
+
+    @abstractmethod
+    def __call__(self, x: Array) -> float: ...
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        raise InputError(f"{self!r} is not differentiable.")
+
+    def gradient(self, x: Array) -> Array:
+        return self.value_and_gradient(x)[1]
+
+    def prox(self, x: Array, step: float) -> Array:
+        """The z that minimises step · cost(z) + ½‖z − x‖²."""
+        raise InputError(f"{self!r} has no proximity operator in closed form.")
+
+    def dual_prox(self, p: Array, step: float) -> Array:
+        """The prox of the convex conjugate, by Moreau's identity."""
+        return p - step * self.prox(p / step, 1 / step)
+
+    def hessian(self, shape: Shape) -> Operator:
+        """The constant second derivative of a quadratic cost on arrays of `shape`."""
+        raise InputError(f"{self!r} is not quadratic.")
+
+    def pull(self, x: Array) -> Array:
+        """b, as an array like `x`, where the gradient of a quadratic cost is `hessian`(x) − b."""
+        return -self.gradient(namespace(x).zeros_like(x))
+
+    def curvature(self, x: Array) -> float | None:
+        """The typical ratio of (sub)gradient to argument near `x`, or `None` if it has no scale.
+
+        Solvers set their penalties and steps by it, which makes them indifferent to units.
+        """
+        return self.lipschitz
+
+    def absorb(self, operator: Operator) -> Cost | None:
+        """`self @ operator` as a plain proximable cost, where that is possible."""
+        return None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (Term(self),)
+
+    def __matmul__(self, operator: Operator) -> Cost:
+        if not isinstance(operator, Operator):
+            return NotImplemented
+        return _total(
+            replace(term, operator=term.operator @ operator if term.operator else operator)
+            for term in self.terms
+        )
+
+    def __mul__(self, weight: float) -> Cost:
+        if not isinstance(weight, Real):
+            return NotImplemented
+        if not weight >= 0:
+            raise InputError(f"The weight of a cost must be zero or more, not {weight}.")
+        return _total(replace(term, weight=term.weight * float(weight)) for term in self.terms)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: Cost) -> Cost:
+        if not isinstance(other, Cost):
+            return NotImplemented
+        return _total(self.terms + other.terms)
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Term(Cost):
+    """weight · cost(operator(x)); without an operator, weight · cost(x)."""
+
+    cost: Cost
+    operator: Operator | None = None
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        flags = {
+            "smooth": self.cost.smooth,
+            "quadratic": self.cost.quadratic,
+            "proximable": self.cost.proximable and self.operator is None,
+        }
+        for name, value in flags.items():
+            object.__setattr__(self, name, value)
+
+    def forward(self, x: Array) -> Array:
+        return self.operator(x) if self.operator else x
+
+    def backward(self, y: Array) -> Array:
+        return self.operator.adjoint(y) if self.operator else y
+
+    @property
+    def gain(self) -> float:
+        """A bound on the squared norm of the operator."""
+        return self.operator.norm_bound**2 if self.operator else 1.0
+
+    @property
+    def outer(self) -> Term:
+        """The weighted cost without its operator."""
+        return replace(self, operator=None)
+
+    def __call__(self, x: Array) -> float:
+        return self.weight * self.cost(self.forward(x))
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self.cost.value_and_gradient(self.forward(x))
+        gradient = self.backward(gradient)
+        return self.weight * value, gradient if self.weight == 1 else self.weight * gradient
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self.cost.prox(x, step * self.weight) if self.proximable else super().prox(x, step)
+
+    def hessian(self, shape: Shape) -> Operator:
+        if self.operator is None:
+            return self.weight * self.cost.hessian(shape)
+        outer = self.cost.hessian(self.operator.out_shape)
+        return self.weight * (self.operator.T @ outer @ self.operator)
+
+    def pull(self, x: Array) -> Array:
+        xp, shape = namespace(x), self.operator.out_shape if self.operator else x.shape
+        outer = self.cost.pull(xp.broadcast_to(like(0.0, x), shape))
+        return self.weight * self.backward(outer)
+
+    @property
+    def lipschitz(self) -> float | None:  # type: ignore[override]
+        constant = self.cost.lipschitz
+        return None if constant is None else self.weight * constant * self.gain
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self,) if self.weight else ()
+
+    def __repr__(self) -> str:
+        weight = "" if self.weight == 1 else f"{self.weight:g} * "
+        return f"{weight}{self.cost!r}" + (f" @ {self.operator!r}" if self.operator else "")
+
+
+class Objective(Cost):
+    """A sum of terms."""
+
+    def __init__(self, terms: Iterable[Term]) -> None:
+        self._terms = tuple(terms)
+        self.smooth = all(term.smooth for term in self._terms)
+        self.quadratic = all(term.quadratic for term in self._terms)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self._terms
+
+    def __call__(self, x: Array) -> float:
+        return sum(term(x) for term in self.terms)
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        if not self.terms:
+            return 0.0, 0 * x
+        values, (first, *rest) = zip(*(t.value_and_gradient(x) for t in self.terms), strict=True)
+        return sum(values), sum(rest, first)
+
+    def hessian(self, shape: Shape) -> Operator:
+        first, *rest = (term.hessian(shape) for term in self.terms)
+        return sum(rest, first)
+
+    @property
+    def lipschitz(self) -> float | None:  # type: ignore[override]
+        constants = [term.lipschitz for term in self.terms]
+        return None if None in constants else sum(filter(None, constants))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms)) or "0"
+
+
+def _total(terms: Iterable[Term]) -> Cost:
+    kept = [term for term in terms if term.weight]
+    return kept[0] if len(kept) == 1 else Objective(kept)

@@ -1,0 +1,20 @@
+"""Linear maps and their algebra: `@`, `+`, scalars, `.T` and `.norm`."""
+
+from napari_invprob.operators.base import Identity, Operator
+from napari_invprob.operators.convolution import Convolution
+from napari_invprob.operators.derivatives import Gradient, Hessian
+from napari_invprob.operators.diagonal import Diagonal
+from napari_invprob.operators.wavelet import Starlet
+from napari_invprob.operators.window import Crop, Pad
+
+__all__ = [
+    "Convolution",
+    "Crop",
+    "Diagonal",
+    "Gradient",
+    "Hessian",
+    "Identity",
+    "Operator",
+    "Pad",
+    "Starlet",
+]

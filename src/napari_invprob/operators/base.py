@@ -1,0 +1,317 @@
+"""The linear operator, and the operators that its algebra builds."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+
+from napari_invprob.arrays import Array, Shape, floating, norm
+from napari_invprob.errors import InputError
+
+
+class Operator(ABC):
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`.
+
+    A subclass gives `_apply` and `_adjoint`. Neither may change its argument, and either may
+    return it or a view of it. The hooks `_times`, `_plus` and `_scaled` are the simplification
+    rules: each returns a simpler operator, or `None` where it knows of none.
+
+    >>> D = 3 * Identity((4,)) - Identity((4,))
+    >>> D(np.ones(4)), D.norm
+    (array([2., 2., 2., 2.]), 2.0)
+    """
+
+    __array_ufunc__ = None  # Makes `np.float32(2) * operator` come to `__rmul__`.
+
+    def __init__(self, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
+        self.in_shape: Shape = tuple(int(n) for n in in_shape)
+        self.out_shape: Shape = tuple(int(n) for n in out_shape)
+
+    @abstractmethod
+    def _apply(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _adjoint(self, y: Array) -> Array: ...
+
+    def __call__(self, x: Array) -> Array:
+        return self._apply(self._checked(x, self.in_shape))
+
+    def adjoint(self, y: Array) -> Array:
+        """Aᵀy, without building the operator `A.T`."""
+        return self._adjoint(self._checked(y, self.out_shape))
+
+    def _checked(self, x: Array, shape: Shape) -> Array:
+        x = floating(x)
+        if tuple(x.shape) != shape:
+            raise InputError(f"{self!r} needs an array of shape {shape}, not {tuple(x.shape)}.")
+        return x
+
+    @property
+    def T(self) -> Operator:
+        """The adjoint."""
+        return Adjoint(self)
+
+    @property
+    def normal(self) -> Operator:
+        """AᵀA, in the simplest form known."""
+        return Composition(self.T, self)
+
+    @cached_property
+    def norm(self) -> float:
+        """The largest singular value: exact where there is a formula, else by power iteration."""
+        x = np.random.default_rng(0).uniform(-1, 2, self.in_shape).astype(np.float32)
+        x /= norm(x)
+        estimate = 0.0
+        for _ in range(500):
+            y = self(x)
+            previous, estimate = estimate, norm(y)
+            if estimate <= previous * (1 + 1e-5):
+                break
+            x = self.adjoint(y / estimate)
+            x = x / norm(x)
+        return estimate
+
+    @property
+    def norm_bound(self) -> float:
+        """An upper bound on `norm` that is quick to find. Step sizes rest on it."""
+        return self.norm
+
+    def _times(self, right: Operator) -> Operator | None:
+        return None
+
+    def _plus(self, other: Operator) -> Operator | None:
+        return None
+
+    def _scaled(self, factor: float) -> Operator | None:
+        return None
+
+    def __matmul__(self, right: Operator) -> Operator:
+        if not isinstance(right, Operator):
+            return self(right)
+        if right.out_shape != self.in_shape:
+            raise InputError(
+                f"{self!r} takes shape {self.in_shape}, but {right!r} gives {right.out_shape}."
+            )
+        for one, other in ((self, right), (right, self)):
+            if isinstance(one, Identity):
+                return one.factor * other
+        factors = _parts(self, Composition)
+        for factor in _parts(right, Composition):
+            if factors and (simple := _product(factors[-1], factor)) is not None:
+                factors[-1] = simple
+            else:
+                factors.append(factor)
+        return factors[0] if len(factors) == 1 else Composition(*factors)
+
+    def __add__(self, other: Operator) -> Operator:
+        if not isinstance(other, Operator):
+            return NotImplemented
+        if (self.in_shape, self.out_shape) != (other.in_shape, other.out_shape):
+            raise InputError(f"Cannot add {self!r} and {other!r}: their shapes differ.")
+        terms = _parts(self, Sum)
+        for new in _parts(other, Sum):
+            for i, term in enumerate(terms):
+                if (simple := term._plus(new) or new._plus(term)) is not None:
+                    terms[i] = simple
+                    break
+            else:
+                terms.append(new)
+        return terms[0] if len(terms) == 1 else Sum(*terms)
+
+    def __mul__(self, factor: float) -> Operator:
+        if not isinstance(factor, Real):
+            return NotImplemented
+        if factor == 1:
+            return self
+        return self._scaled(float(factor)) or Scaled(float(factor), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Operator:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Operator:
+        return self * -1
+
+    def __sub__(self, other: Operator) -> Operator:
+        return self + -other
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.in_shape} → {self.out_shape})"
+
+
+def _parts(operator: Operator, kind: type[Composition] | type[Sum]) -> list[Operator]:
+    return list(operator.parts) if isinstance(operator, kind) else [operator]
+
+
+def _product(left: Operator, right: Operator) -> Operator | None:
+    if isinstance(left, Adjoint) and left.operator is right:
+        return right.normal
+    return left._times(right)
+
+
+def chosen_axes(axes: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
+    """`axes` counted from the front, or all of them."""
+    if axes is None:
+        return tuple(range(ndim))
+    if not all(-ndim <= axis < ndim for axis in axes) or len({a % ndim for a in axes}) < len(axes):
+        raise InputError(f"The axes {tuple(axes)} are not distinct axes of a {ndim}-D array.")
+    return tuple(axis % ndim for axis in axes)
+
+
+class Identity(Operator):
+    """x ↦ factor · x."""
+
+    def __init__(self, shape: Sequence[int], factor: float = 1.0) -> None:
+        super().__init__(shape, shape)
+        self.factor = factor
+
+    def _apply(self, x: Array) -> Array:
+        return x if self.factor == 1 else self.factor * x
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._apply(y)
+
+    @property
+    def T(self) -> Operator:
+        return self
+
+    @property
+    def normal(self) -> Operator:
+        return self @ self
+
+    @cached_property
+    def norm(self) -> float:
+        return abs(self.factor)
+
+    def _plus(self, other: Operator) -> Operator | None:
+        if isinstance(other, Identity):
+            return Identity(self.in_shape, self.factor + other.factor)
+        return None
+
+    def _scaled(self, factor: float) -> Operator:
+        return Identity(self.in_shape, self.factor * factor)
+
+
+class Adjoint(Operator):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.out_shape, operator.in_shape)
+        self.operator = operator
+
+    def _apply(self, x: Array) -> Array:
+        return self.operator._adjoint(x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.operator._apply(y)
+
+    @property
+    def T(self) -> Operator:
+        return self.operator
+
+    @cached_property
+    def norm(self) -> float:
+        return self.operator.norm
+
+    def __repr__(self) -> str:
+        return f"({self.operator!r}).T"
+
+
+class Scaled(Operator):
+    def __init__(self, factor: float, operator: Operator) -> None:
+        super().__init__(operator.in_shape, operator.out_shape)
+        self.factor, self.operator = factor, operator
+
+    def _apply(self, x: Array) -> Array:
+        return self.factor * self.operator._apply(x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.factor * self.operator._adjoint(y)
+
+    @property
+    def T(self) -> Operator:
+        return self.factor * self.operator.T
+
+    @property
+    def normal(self) -> Operator:
+        return self.factor**2 * self.operator.normal
+
+    @cached_property
+    def norm(self) -> float:
+        return abs(self.factor) * self.operator.norm
+
+    def _times(self, right: Operator) -> Operator:
+        return self.factor * (self.operator @ right)
+
+    def _scaled(self, factor: float) -> Operator:
+        return (self.factor * factor) * self.operator
+
+    def __repr__(self) -> str:
+        return f"{self.factor:g} * {self.operator!r}"
+
+
+class Composition(Operator):
+    """`parts[0] @ parts[1] @ ...`: the last part is applied first."""
+
+    def __init__(self, *parts: Operator) -> None:
+        super().__init__(parts[-1].in_shape, parts[0].out_shape)
+        self.parts = parts
+
+    def _apply(self, x: Array) -> Array:
+        for part in reversed(self.parts):
+            x = part._apply(x)
+        return x
+
+    def _adjoint(self, y: Array) -> Array:
+        for part in self.parts:
+            y = part._adjoint(y)
+        return y
+
+    @property
+    def T(self) -> Operator:
+        return Composition(*(part.T for part in reversed(self.parts)))
+
+    @property
+    def normal(self) -> Operator:
+        normal = self.parts[0].normal
+        for part in self.parts[1:]:
+            normal = part.T @ normal @ part
+        return normal
+
+    @property
+    def norm_bound(self) -> float:
+        return math.prod(part.norm_bound for part in self.parts)
+
+    def __repr__(self) -> str:
+        return " @ ".join(map(repr, self.parts))
+
+
+class Sum(Operator):
+    def __init__(self, *parts: Operator) -> None:
+        super().__init__(parts[0].in_shape, parts[0].out_shape)
+        self.parts = parts
+
+    def _apply(self, x: Array) -> Array:
+        return self._total(lambda part: part._apply(x))
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._total(lambda part: part._adjoint(y))
+
+    @property
+    def T(self) -> Operator:
+        return self._total(lambda part: part.T)
+
+    @property
+    def norm_bound(self) -> float:
+        return self._total(lambda part: part.norm_bound)
+
+    def _total(self, of: Callable[[Operator], Array]) -> Array:
+        first, *rest = map(of, self.parts)
+        return sum(rest, first)
+
+    def __repr__(self) -> str:
+        return f"({' + '.join(map(repr, self.parts))})"

@@ -1,0 +1,55 @@
+"""Pointwise multiplication."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from napari_invprob.arrays import Array, floating, like, namespace
+from napari_invprob.errors import InputError
+from napari_invprob.operators.base import Identity, Operator
+
+
+class Diagonal(Operator):
+    """x ↦ weights · x. The weights broadcast to `shape`, which is theirs by default."""
+
+    def __init__(self, weights: Array, shape: Sequence[int] | None = None) -> None:
+        self.weights = floating(weights)
+        own = tuple(self.weights.shape)
+        shape = own if shape is None else tuple(shape)
+        super().__init__(shape, shape)
+        if len(own) > len(shape) or any(
+            k not in (1, n) for k, n in zip(own[::-1], shape[::-1], strict=False)
+        ):
+            raise InputError(f"Weights of shape {own} do not broadcast to {shape}.")
+
+    def _apply(self, x: Array) -> Array:
+        return like(self.weights, x) * x
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._apply(y)
+
+    @property
+    def T(self) -> Operator:
+        return self
+
+    @property
+    def normal(self) -> Operator:
+        return self @ self
+
+    @cached_property
+    def norm(self) -> float:
+        return float(namespace(self.weights).max(abs(self.weights)))
+
+    def _times(self, right: Operator) -> Operator | None:
+        if isinstance(right, Diagonal):
+            return Diagonal(self.weights * right.weights, self.in_shape)
+        return None
+
+    def _plus(self, other: Operator) -> Operator | None:
+        if isinstance(other, Diagonal):
+            return Diagonal(self.weights + other.weights, self.in_shape)
+        if isinstance(other, Identity):
+            return Diagonal(self.weights + other.factor, self.in_shape)
+        return None
+
+    def _scaled(self, factor: float) -> Operator:
+        return Diagonal(factor * self.weights, self.in_shape)

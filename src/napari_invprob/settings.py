@@ -1,0 +1,200 @@
+"""Settings are defined once, here in kind; forms, command-line options and recipes derive from them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
+
+from napari_invprob.errors import InputError
+from napari_invprob.stack import micrometres_per
+
+
+def setting(
+    default: Any,
+    title: str,
+    help: str,
+    *,
+    unit: str = "",
+    blank: str = "",
+    advanced: bool = False,
+    **bounds: Any,
+) -> Any:
+    """A field of `Settings`. `blank` says in a word or two what leaving it out means."""
+    extra: dict[str, Any] = {"unit": unit, "blank": blank, "advanced": advanced}
+    return Field(default, title=title, description=help, json_schema_extra=extra, **bounds)
+
+
+def _nanometres(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*(\S*)\s*", value)
+    factor = micrometres_per(match[2] or "nm") if match else None
+    if match is None or factor is None:
+        raise ValueError(f"{value!r} is not a length: write it as 65, 65nm or 0.065um")
+    return round(float(match[1]) * factor * 1000, 9)
+
+
+def _several(value: object) -> object:
+    if isinstance(value, str):
+        return tuple(part for part in value.split(",") if part.strip())
+    return (value,) if isinstance(value, int | float | Path) else value
+
+
+Length = Annotated[float, Field(gt=0), BeforeValidator(_nanometres)]
+"""In nanometres, unless typed with a unit."""
+Lengths = Annotated[tuple[Length, ...], BeforeValidator(_several)]
+"""One length, or one for each channel."""
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a form or an option needs to know of one field."""
+
+    name: str
+    title: str
+    help: str
+    unit: str
+    blank: str
+    advanced: bool
+    default: Any
+    annotation: Any
+
+    @property
+    def family(self) -> type[Choice] | None:
+        kind = self.annotation
+        return kind if isinstance(kind, type) and issubclass(kind, Choice) else None
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        """The allowed values, if the field is one of a few words."""
+        return get_args(self.annotation) if get_origin(self.annotation) is Literal else ()
+
+
+class Settings(BaseModel):
+    """Frozen, validated settings. A bad value raises `InputError`."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True
+    )
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(type(self)._complaint(error)) from None
+
+    @classmethod
+    def _complaint(cls, error: ValidationError) -> str:
+        first = error.errors()[0]
+        name = str(first["loc"][0]) if first["loc"] else ""
+        if first["type"] == "extra_forbidden":
+            known = ", ".join(cls.model_fields) or "none"
+            owner = getattr(cls, "name", cls.__name__.lower())
+            return f"{name!r} is not a setting of {owner!r}. Its settings are: {known}."
+        cause = first.get("ctx", {}).get("error")
+        if isinstance(cause, InputError):
+            return str(cause)
+        problem = cause or f"{first['msg'].lower()}, not {first['input']!r}"
+        return f"Bad value for {name}: {problem}."
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _choose(cls, value: Any, info: ValidationInfo) -> Any:
+        kind = cls.model_fields[info.field_name or ""].annotation
+        return kind.choose(value) if isinstance(kind, type) and issubclass(kind, Choice) else value
+
+    @classmethod
+    def describe(cls) -> Iterator[Description]:
+        """The fields that users set."""
+        for name, field in cls.model_fields.items():
+            if isinstance(field.json_schema_extra, dict):
+                extra: Any = field.json_schema_extra
+                yield Description(
+                    name,
+                    field.title or name,
+                    field.description or "",
+                    default=field.default,
+                    annotation=field.annotation,
+                    **extra,
+                )
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**{**dict(self), **changes})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that builds these settings again. Blank fields are left out."""
+        return {name: _plain(value) for name, value in self if value not in (None, ())}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Settings):
+        return value.to_dict()
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return value.as_posix() if isinstance(value, Path) else value
+
+
+class Choice(Settings):
+    """One of a family of alternatives, such as a solver.
+
+    The family's base class sets `noun` and an empty `options` table, and `register` fills it.
+    """
+
+    noun: ClassVar[str]
+    options: ClassVar[dict[str, Any]]
+    name: ClassVar[str]
+    """What recipes and the command line call it."""
+    label: ClassVar[str]
+    """What the panel calls it."""
+    in_short_form: ClassVar[tuple[str, ...]] = ()
+    """The settings that `spelled` reads, which so need no command-line option of their own."""
+
+    @classmethod
+    def register(cls, *options: type[Self]) -> None:
+        cls.options.update({option.name: option for option in options})
+
+    @classmethod
+    def choose(cls, value: Any) -> Self:
+        """An option from its name, from a mapping of its `name` and settings, or from itself."""
+        if isinstance(value, cls):
+            return value
+        values = dict(value) if isinstance(value, Mapping) else cls.spelled(value)
+        return cls.option(values.pop("name", None))(**values)
+
+    @classmethod
+    def spelled(cls, value: Any) -> dict[str, Any]:
+        """The name and settings that a short form stands for. A family may know more than names."""
+        return {"name": value}
+
+    @classmethod
+    def spellings(cls) -> str:
+        """What `spelled` accepts, for help texts."""
+        names = [name for name, option in cls.options.items() if not option.in_short_form]
+        return f"One of: {', '.join(names)}."
+
+    @classmethod
+    def option(cls, name: object) -> type[Self]:
+        if not isinstance(name, str) or name not in cls.options:
+            raise InputError(f"Unknown {cls.noun} {name!r}. Choose from: {', '.join(cls.options)}.")
+        return cls.options[name]
+
+    @classmethod
+    def summary(cls) -> str:
+        """The first paragraph of the docstring, which is written for users."""
+        return " ".join((cls.__doc__ or "").split("\n\n")[0].split())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, **super().to_dict()}

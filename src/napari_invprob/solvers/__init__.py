@@ -1,0 +1,47 @@
+"""Solvers: generators of iterates that take a warm start and say which problems they accept."""
+
+from napari_invprob.solvers.admm import ADMM
+from napari_invprob.solvers.auto import AutoSolver
+from napari_invprob.solvers.base import Iterate, Solver
+from napari_invprob.solvers.conjugate_gradient import ConjugateGradient
+from napari_invprob.solvers.douglas_rachford import DouglasRachford
+from napari_invprob.solvers.fista import FISTA, GradientDescent
+from napari_invprob.solvers.primal_dual import PrimalDual
+from napari_invprob.solvers.richardson_lucy import AcceleratedRichardsonLucy, RichardsonLucy
+from napari_invprob.solvers.stop import MaxIterations, SmallChange, StopRule, TimeLimit
+from napari_invprob.solvers.vmlmb import VMLMB
+from napari_invprob.solvers.wiener import Wiener
+
+Solver.register(
+    AutoSolver,
+    ADMM,
+    PrimalDual,
+    FISTA,
+    VMLMB,
+    ConjugateGradient,
+    DouglasRachford,
+    GradientDescent,
+    Wiener,
+    RichardsonLucy,
+    AcceleratedRichardsonLucy,
+)
+
+__all__ = [
+    "ADMM",
+    "FISTA",
+    "VMLMB",
+    "AcceleratedRichardsonLucy",
+    "AutoSolver",
+    "ConjugateGradient",
+    "DouglasRachford",
+    "GradientDescent",
+    "Iterate",
+    "MaxIterations",
+    "PrimalDual",
+    "RichardsonLucy",
+    "SmallChange",
+    "Solver",
+    "StopRule",
+    "TimeLimit",
+    "Wiener",
+]

@@ -1,0 +1,127 @@
+"""The alternating direction method of multipliers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import compress, count
+from operator import matmul
+from typing import Any
+
+from napari_invprob.arrays import Array, copy, namespace
+from napari_invprob.costs import Cost
+from napari_invprob.costs.base import Term
+from napari_invprob.operators import Convolution, Identity, Operator
+from napari_invprob.operators.fourier import filter_in_place, in_precision, irfft, rfft
+from napari_invprob.settings import setting
+from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
+from napari_invprob.solvers.fused import fastest_split
+from napari_invprob.solvers.linear import deconvolver, invertible, solve_linear
+from napari_invprob.solvers.penalties import penalties
+from napari_invprob.solvers.split import Split, SplitState
+from napari_invprob.solvers.structure import bounds, factors, without_prox
+
+_RETUNE_AT = (3, 10, 30, 100, 300)  # Finitely often, so that the proof of convergence holds.
+
+
+class ADMM(IterativeSolver):
+    """Splits the terms apart and solves for the image in Fourier space. The fastest for TV and
+    Hessian regularization.
+
+    Relaxed ADMM on Σ gᵢ(Lᵢx). A quadratic term whose Hessian is a convolution enters the linear
+    step as it is; every other term gets a split with a penalty ρᵢ of its own.
+    """
+
+    name = "admm"
+    label = "ADMM"
+
+    iterations: int = iterations_setting(500)
+    tol: float = tol_setting(5e-4)
+    relaxation: float = setting(
+        1.8, "Relaxation", "1 is plain ADMM; near 2 is usually faster.", advanced=True, gt=0, lt=2
+    )
+
+    def objection(self, objective: Cost) -> str | None:
+        return without_prox(objective.terms)
+
+    def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
+        terms, box = objective.terms, bounds(objective)
+        hessian: Operator = Identity(x.shape, 0.0)
+        pull, apart = None, []
+        for term in terms:
+            own = term.hessian(x.shape) if term.quadratic else None
+            apart.append(own is None or not invertible(own))
+            if own is not None and not apart[-1]:
+                hessian = hessian + own
+                pull = term.pull(x) if pull is None else pull + term.pull(x)
+        splits = [fastest_split(_peeled(t), x, self.relaxation) for t in compress(terms, apart)]
+        for split, penalty in zip(splits, compress(penalties(terms, x), apart), strict=True):
+            split.penalty = penalty
+        earlier = state if isinstance(state, list) and len(state) == len(splits) else []
+        for i, split in enumerate(splits):
+            split.start(x, earlier[i] if earlier and isinstance(earlier[i], SplitState) else None)
+        del state, earlier, own
+        system = _LinearStep(hessian, pull, splits, x)
+        for iteration in count(1):
+            x = system.advance(x)
+            yield Step(box.prox(x) if box else x, [split.state for split in splits])
+            if iteration in _RETUNE_AT:
+                for split, rho in zip(splits, compress(penalties(terms, x), apart), strict=True):
+                    split.retune(rho)
+                system.retune(x)
+
+
+def _peeled(term: Term) -> Term:
+    """Move a leading crop into the cost, which leaves a convolution to invert."""
+    parts = factors(term)
+    if not parts or (cost := term.cost.absorb(parts[0])) is None:
+        return term
+    return replace(term, cost=cost, operator=reduce(matmul, parts[1:]) if parts[1:] else None)
+
+
+class _LinearStep:
+    """x ← (hessian + Σ ρᵢLᵢᵀLᵢ)⁻¹ (pull + Σ ρᵢLᵢᵀ(zᵢ − uᵢ)).
+
+    If that system is a convolution, it is divided out in Fourier space, and the splits behind a
+    convolution share that transform. Otherwise conjugate gradients solve it.
+    """
+
+    def __init__(
+        self, hessian: Operator, pull: Array | None, splits: Sequence[Split], x: Array
+    ) -> None:
+        self.hessian, self.pull, self.splits = hessian, pull, splits
+        self.direct, self.blurs = list(splits), []
+        self.retune(x)
+        if self.inverse is None:
+            return
+        for split in splits:
+            operator = split.term.operator
+            if isinstance(operator, Convolution) and (blur := operator.over(self.inverse.axes)):
+                self.direct.remove(split)
+                self.blurs.append((split, blur.transfer))
+        self.spectrum = rfft(x, self.inverse.axes) if self.blurs else None
+
+    def retune(self, x: Array) -> None:
+        system = self.hessian
+        for split in self.splits:
+            system = system + split.penalty * (split.term.operator or Identity(x.shape)).normal
+        self.inverse = deconvolver(system, x) if isinstance(system, Convolution) else None
+        self.system = None if self.inverse else system
+
+    def advance(self, x: Array) -> Array:
+        target = namespace(x).zeros_like(x) if self.pull is None else copy(self.pull)
+        for split in self.direct:
+            target = split.push(x, target)
+        if self.inverse is None:
+            assert self.system
+            return solve_linear(self.system, target, x)
+        shape, axes = self.inverse.in_shape, self.inverse.axes
+        spectrum = rfft(target, axes)
+        del target
+        for split, transfer in self.blurs:
+            blurred = irfft(self.spectrum * in_precision(transfer, spectrum), shape, axes)
+            spectrum += filter_in_place(rfft(split.reflect(blurred), axes), transfer, adjoint=True)
+            del blurred
+        spectrum = filter_in_place(spectrum, self.inverse.transfer)
+        if self.blurs:
+            self.spectrum = copy(spectrum)
+        return irfft(spectrum, shape, axes)

@@ -1,0 +1,43 @@
+"""The choice of a solver from the structure of the objective."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from napari_invprob.arrays import Array
+from napari_invprob.costs import Cost
+from napari_invprob.solvers.admm import ADMM
+from napari_invprob.solvers.base import Solver, Step, iterations_setting, tol_setting
+from napari_invprob.solvers.fista import FISTA
+from napari_invprob.solvers.richardson_lucy import AcceleratedRichardsonLucy
+from napari_invprob.solvers.vmlmb import VMLMB
+from napari_invprob.solvers.wiener import Wiener
+
+_FASTEST_FIRST = (Wiener, AcceleratedRichardsonLucy, ADMM, VMLMB, FISTA)
+
+
+class AutoSolver(Solver):
+    """The fastest solver that fits the problem."""
+
+    name = "auto"
+    label = "Automatic"
+
+    iterations: int | None = iterations_setting(None)
+    tol: float | None = tol_setting(None)
+
+    def objection(self, objective: Cost) -> str | None:
+        if any(kind().objection(objective) is None for kind in _FASTEST_FIRST):
+            return None
+        return f"finds no method: the most general one {FISTA().objection(objective)}"
+
+    def for_objective(self, objective: Cost) -> Solver:
+        for kind in _FASTEST_FIRST:
+            if kind().objection(objective) is None:
+                given = {k: v for k, v in self if v is not None and k in kind.model_fields}
+                return kind(**given)
+        return super().for_objective(objective)
+
+    def limits(self) -> tuple[int, float]:
+        raise TypeError("The limits are those of the solver that `for_objective` picks.")
+
+    def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
+        return self.for_objective(objective)._steps(objective, x, state)

@@ -1,0 +1,142 @@
+"""The solver, and the iterates that it yields."""
+
+from __future__ import annotations
+
+import math
+import time
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from napari_invprob.arrays import Array, floating, relative_change
+from napari_invprob.costs import Cost
+from napari_invprob.costs.data_term import DataTerm
+from napari_invprob.errors import InputError
+from napari_invprob.operators import Crop
+from napari_invprob.settings import Choice, setting
+from napari_invprob.solvers.stop import MaxIterations, SmallChange, StopRule
+from napari_invprob.solvers.structure import field_of_view
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """One estimate. Pass it to any solver as `start` to go on from it, also with another λ."""
+
+    x: Array = field(repr=False)
+    """It meets the constraints, and the solver never writes to it again."""
+    count: int = 0
+    change: float = math.inf
+    """‖x − previous x‖ / ‖x − mean(x)‖, within the field of view."""
+    seconds: float = 0.0
+    """Time spent inside the solver so far."""
+    stop_reason: str | None = None
+    """Set on the last iterate only."""
+    state: Any = field(default=None, repr=False)
+    """Dual variables and the like. The run that made it goes on changing it."""
+
+
+class Step(NamedTuple):
+    x: Array
+    state: Any = None
+    final: str | None = None
+    """Why no step follows, if the method itself has ended."""
+
+
+def iterations_setting(default: int | None) -> Any:
+    help = "The most iterations to run on each image."
+    return setting(default, "Iterations", help, blank="automatic", advanced=True, ge=1)
+
+
+def tol_setting(default: float | None) -> Any:
+    help = (
+        "Stop when an iteration changes the image by less than this fraction of its contrast."
+        " 0 runs all the iterations."
+    )
+    return setting(default, "Tolerance", help, blank="automatic", advanced=True, ge=0, lt=1)
+
+
+class Solver(Choice):
+    """A method that minimises a `Cost`. A subclass gives `objection` and `_steps`."""
+
+    noun = "solver"
+    options: ClassVar[dict[str, type[Solver]]] = {}
+
+    @abstractmethod
+    def objection(self, objective: Cost) -> str | None:
+        """What this method needs and the objective lacks, or `None` if it can minimise it."""
+
+    @abstractmethod
+    def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
+        """Steps from `x`. `state` is from any earlier run, or `None`; neither may be changed."""
+
+    @abstractmethod
+    def limits(self) -> tuple[int, float]:
+        """The iteration limit and the tolerance."""
+
+    def for_objective(self, objective: Cost) -> Solver:
+        """The solver that does the work: this one, unless it only picks another."""
+        if objection := self.objection(objective):
+            raise InputError(f"{self.label} {objection}. Choose another solver, such as 'auto'.")
+        return self
+
+    def iterate(
+        self, objective: Cost, start: Array | Iterate | None = None, stop: StopRule | None = None
+    ) -> Iterator[Iterate]:
+        """Yield estimates until `stop`, which by default follows `iterations` and `tol`."""
+        solver = self.for_objective(objective)
+        if not isinstance(start, Iterate):
+            start = Iterate(_back_projection(objective) if start is None else floating(start))
+        if stop is None:
+            iterations, tol = solver.limits()
+            stop = SmallChange(tol) | MaxIterations(iterations)
+        steps = solver._steps(objective, start.x, start.state)
+        return _iterates(steps, start.x, stop, field_of_view(objective))
+
+    def solve(
+        self, objective: Cost, start: Array | Iterate | None = None, stop: StopRule | None = None
+    ) -> Iterate:
+        """The last iterate."""
+        return deque(self.iterate(objective, start, stop), maxlen=1)[0]
+
+
+class IterativeSolver(Solver):
+    iterations: int = iterations_setting(1000)
+    tol: float = tol_setting(1e-4)
+
+    def limits(self) -> tuple[int, float]:
+        return self.iterations, self.tol
+
+
+def _iterates(
+    steps: Iterator[Step], x: Array, stop: StopRule, view: Crop | None
+) -> Iterator[Iterate]:
+    seconds, resumed = 0.0, time.perf_counter()
+    for count, step in enumerate(steps, 1):
+        change, x = relative_change(step.x, x, view.window if view else None), step.x
+        if not math.isfinite(change):
+            raise InputError(
+                f"The estimate overflowed at iteration {count}. Rescale the data, or bring λ"
+                " nearer to its automatic value."
+            )
+        seconds += time.perf_counter() - resumed
+        iterate = Iterate(x, count, change, seconds, state=step.state)
+        if reason := step.final or stop.reason(iterate):
+            yield replace(iterate, stop_reason=reason)
+            return
+        yield iterate
+        resumed = time.perf_counter()
+
+
+def _back_projection(objective: Cost) -> Array:
+    """A first estimate from the data term, for callers who give none."""
+    for term in objective.terms:
+        if isinstance(term.cost, DataTerm):
+            return term.backward(term.cost.data) / term.gain
+    for term in objective.terms:
+        if term.operator:
+            return np.zeros(term.operator.in_shape, np.float32)
+    raise InputError("The objective does not tell the shape of its unknown. Pass `start`.")

@@ -1,0 +1,52 @@
+"""Symmetric positive linear systems."""
+
+import math
+from collections.abc import Iterator
+
+from napari_invprob.arrays import Array, inner, like, namespace
+from napari_invprob.operators import Convolution, Identity, Operator
+
+
+def invertible(system: Operator) -> bool:
+    """Whether `solve_linear` is exact for this operator."""
+    return isinstance(system, Convolution | Identity)
+
+
+def deconvolver(system: Convolution, x: Array) -> Convolution:
+    """The pseudo-inverse, for arrays like `x`. Frequencies lost in rounding stay zero."""
+    power, xp = like(abs(system.transfer), x), namespace(x)
+    floor = 1e-12 * float(xp.max(power))
+    transfer = 1 / xp.where(power > floor, power, like(math.inf, x))
+    return Convolution.from_transfer(transfer, system.in_shape, system.axes)
+
+
+def conjugate_gradients(system: Operator, target: Array, x: Array) -> Iterator[tuple[Array, float]]:
+    """Estimates of system⁻¹ target, each with its residual relative to that of `x`.
+
+    It ends when the residual has fallen to the level of rounding.
+    """
+    direction = residual = target - system(x)
+    energy = first = inner(residual, residual)
+    floor = (float(namespace(x).finfo(x.dtype).eps) / 8) ** 2 * inner(target, target)
+    while energy > floor:
+        image = system(direction)
+        if (curvature := inner(direction, image)) <= 0:
+            return
+        x = x + (energy / curvature) * direction
+        residual = residual - (energy / curvature) * image
+        previous, energy = energy, inner(residual, residual)
+        direction = residual + (energy / previous) * direction
+        yield x, (energy / first) ** 0.5
+
+
+def solve_linear(system: Operator, target: Array, x: Array) -> Array:
+    """The inner solve of an outer iteration: exact, or ten times nearer than the guess `x`."""
+    if isinstance(system, Identity):
+        return target / system.factor
+    if isinstance(system, Convolution):
+        return deconvolver(system, x)(target)
+    steps = conjugate_gradients(system, target, x)
+    for _, (x, residual) in zip(range(50), steps, strict=False):  # noqa: B007
+        if residual < 0.1:
+            break
+    return x

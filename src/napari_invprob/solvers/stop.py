@@ -1,0 +1,82 @@
+"""Rules that end a run. Join them with `|` and `&`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
+
+
+class Status(Protocol):
+    """What a rule may read of an iterate."""
+
+    @property
+    def count(self) -> int: ...
+    @property
+    def change(self) -> float: ...
+    @property
+    def seconds(self) -> float: ...
+
+
+class StopRule(ABC):
+    @abstractmethod
+    def reason(self, status: Status) -> str | None:
+        """Why to stop here, or `None` to go on."""
+
+    def __or__(self, other: StopRule) -> StopRule:
+        return _Either(self, other)
+
+    def __and__(self, other: StopRule) -> StopRule:
+        return _Both(self, other)
+
+
+@dataclass(frozen=True)
+class MaxIterations(StopRule):
+    limit: int
+
+    def reason(self, status: Status) -> str | None:
+        if status.count < self.limit:
+            return None
+        return f"Stopped at the limit of {self.limit} iterations; raise it to go further."
+
+
+@dataclass(frozen=True)
+class SmallChange(StopRule):
+    """Stop when an iteration changes the estimate by less than `tol` of its contrast."""
+
+    tol: float
+
+    def reason(self, status: Status) -> str | None:
+        # The first steps of a splitting method can be small while its dual variables build up.
+        if status.count < 3 or not status.change < self.tol:
+            return None
+        return f"Converged in {status.count} iterations."
+
+
+@dataclass(frozen=True)
+class TimeLimit(StopRule):
+    seconds: float
+
+    def reason(self, status: Status) -> str | None:
+        if status.seconds < self.seconds:
+            return None
+        return f"Stopped at the limit of {self.seconds:g} s; raise it to go further."
+
+
+@dataclass(frozen=True)
+class _Either(StopRule):
+    first: StopRule
+    second: StopRule
+
+    def reason(self, status: Status) -> str | None:
+        return self.first.reason(status) or self.second.reason(status)
+
+
+@dataclass(frozen=True)
+class _Both(StopRule):
+    first: StopRule
+    second: StopRule
+
+    def reason(self, status: Status) -> str | None:
+        first, second = self.first.reason(status), self.second.reason(status)
+        return f"{first} {second}" if first and second else None

@@ -1,0 +1,56 @@
+"""Questions that solvers ask about the terms of an objective."""
+
+import math
+from collections.abc import Iterable
+
+from napari_invprob.costs import Box, Cost, KullbackLeibler
+from napari_invprob.costs.base import Term
+from napari_invprob.operators import Convolution, Crop, Operator
+from napari_invprob.operators.base import Composition
+
+
+def factors(term: Term) -> tuple[Operator, ...]:
+    """The operators of a term, from the outermost one in."""
+    if isinstance(term.operator, Composition):
+        return term.operator.parts
+    return (term.operator,) if term.operator else ()
+
+
+def field_of_view(objective: Cost) -> Crop | None:
+    """The window of the unknown that the data show, if they are a crop of it or of its blur."""
+    for term in objective.terms:
+        match factors(term):
+            case (Crop() as crop,) | (Crop() as crop, Convolution()):
+                return crop
+    return None
+
+
+def is_box(term: Term) -> bool:
+    return isinstance(term.cost, Box) and term.operator is None
+
+
+def bounds(objective: Cost) -> Box | None:
+    """The intersection of the boxes that hold the unknown itself."""
+    boxes = [t.cost for t in objective.terms if is_box(t) and isinstance(t.cost, Box)]
+    return Box(max(b.low for b in boxes), min(b.high for b in boxes)) if boxes else None
+
+
+def unbounded(objective: Cost) -> list[Term]:
+    """The terms other than `bounds`."""
+    return [term for term in objective.terms if not is_box(term)]
+
+
+def without_prox(terms: Iterable[Term]) -> str | None:
+    for term in terms:
+        if not term.cost.proximable:
+            return f"needs a prox for each term, and {term.cost!r} has none"
+    return None
+
+
+def outside_poisson_domain(objective: Cost) -> str | None:
+    """A gradient cannot keep mean counts from going negative; the constraint has to."""
+    box = bounds(objective)
+    poisson = any(isinstance(term.cost, KullbackLeibler) for term in objective.terms)
+    if poisson and (box.low if box else -math.inf) < 0:
+        return "needs a non-negativity constraint under Poisson noise"
+    return None

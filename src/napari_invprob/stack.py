@@ -1,0 +1,148 @@
+"""Arrays that know their axes and their calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from napari_invprob.errors import InputError
+
+AXES = "TZCYXS"
+"""Time, depth, channel, row, column, and the colour samples of an RGB image."""
+CHANNEL_AXES = "CS"
+
+Where = Mapping[str, int | slice]
+"""A part of a stack, by axis letter. An axis that is left out is taken whole."""
+
+_MICROMETRES = {
+    **dict.fromkeys(("å", "angstrom"), 1e-4),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
+    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1.0),
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
+    **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
+    **dict.fromkeys(("m", "meter", "metre"), 1e6),
+}
+
+
+def micrometres_per(unit: str) -> float | None:
+    """The size of a unit of length, or `None` for anything else, such as "pixel"."""
+    unit = unit.strip().lower()
+    return _MICROMETRES.get(unit) or (_MICROMETRES.get(unit[:-1]) if len(unit) > 3 else None)
+
+
+def assumed_axes(ndim: int) -> str:
+    """The axes of an array that does not name its own."""
+    if not 2 <= ndim <= 5:
+        raise InputError(f"An image has 2 to 5 axes, but this array has {ndim}.")
+    return ("YX", "ZYX", "TZYX", "TZCYX")[ndim - 2]
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """An image or a series of images.
+
+    `data` is anything with a shape that can be sliced, so it may be lazy. `axes` has one letter
+    of "TZCYXS" for each axis; without it, arrays are YX, ZYX, TZYX or TZCYX. `pixel_size_um`
+    holds the known sizes by axis letter.
+
+    >>> Stack(np.zeros((3, 10, 11)), pixel_size_um={"Y": 0.1, "X": 0.1}).sizes
+    {'Z': 3, 'Y': 10, 'X': 11}
+    """
+
+    data: Any = field(repr=False)
+    axes: str = ""
+    pixel_size_um: Mapping[str, float] = field(default_factory=dict)
+    frame_interval_s: float | None = None
+    name: str = "image"
+    metadata: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """A result holds its `recipe` as TOML text, and the `estimates` made for each channel."""
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.data, "shape"):
+            object.__setattr__(self, "data", np.asarray(self.data))
+        if np.dtype(self.data.dtype).kind not in "buif":
+            raise InputError(
+                f"{self.name} holds {self.data.dtype} values; real numbers are needed."
+            )
+        if 0 in self.shape:
+            raise InputError(f"{self.name} is empty: its shape is {self.shape}.")
+        axes = self.axes.upper() or assumed_axes(len(self.shape))
+        letters = set(axes)
+        if not len(letters) == len(axes) == len(self.shape) or not {*"YX"} <= letters <= {*AXES}:
+            raise InputError(
+                f"The axes {axes!r} do not fit {self.name}, whose shape is {self.shape}. Give one"
+                f" letter of {AXES} for each axis, each once, with Y and X among them."
+            )
+        sizes = {a: float(self.pixel_size_um[a]) for a in axes if self.pixel_size_um.get(a)}
+        if not all(0 < size < np.inf for size in sizes.values()):
+            raise InputError(f"Pixel sizes must be positive, but those of {self.name} are {sizes}.")
+        object.__setattr__(self, "axes", axes)
+        object.__setattr__(self, "pixel_size_um", sizes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(int(n) for n in self.data.shape)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.shape, strict=True))
+
+    @property
+    def channel_axis(self) -> str | None:
+        return next((axis for axis in CHANNEL_AXES if axis in self.axes), None)
+
+    @property
+    def channels(self) -> int:
+        return self.sizes.get(self.channel_axis or "", 1)
+
+    def replace(self, **changes: Any) -> Stack:
+        return replace(self, **changes)
+
+    def calibrated(self, pixel_size_nm: float | None, z_step_nm: float | None) -> Stack:
+        """With these sizes in place of its own, where they are given."""
+        given = {"Z": z_step_nm, "Y": pixel_size_nm, "X": pixel_size_nm}
+        sizes = {axis: size / 1000 for axis, size in given.items() if size}
+        return self.replace(pixel_size_um={**self.pixel_size_um, **sizes})
+
+    def images(self, axes: str) -> list[dict[str, int]]:
+        """The position along the other axes of each image that spans `axes`."""
+        others = {axis: n for axis, n in self.sizes.items() if axis not in axes}
+        return [dict(zip(others, i, strict=True)) for i in np.ndindex(*others.values())]
+
+    def box(self, region: Mapping[str, slice]) -> dict[str, slice]:
+        """`region` with a start and a stop along every axis."""
+        sizes = self.sizes.items()
+        return {axis: slice(*region.get(axis, slice(None)).indices(n)[:2]) for axis, n in sizes}
+
+    def channel_of(self, where: Mapping[str, int]) -> int:
+        return where.get(self.channel_axis or "", 0)
+
+    def load(self, where: Where, axes: str) -> np.ndarray:
+        """A float32 copy of one part, with its axes in the order of `axes` and NaN for infinity."""
+        index, left = self._index(where)
+        part = np.asarray(self.data[index]).transpose([left.index(axis) for axis in axes])
+        with np.errstate(over="ignore"):
+            image = np.array(part, dtype=np.float32, order="C")
+        if part.dtype.kind == "f":
+            image[np.isinf(image)] = np.nan
+        return image
+
+    def store(self, where: Where, axes: str, image: np.ndarray) -> None:
+        """The reverse of `load`."""
+        index, left = self._index(where)
+        self.data[index] = image.transpose([axes.index(axis) for axis in left])
+
+    def _index(self, where: Where) -> tuple[tuple[int | slice, ...], list[str]]:
+        index = tuple(where.get(axis, slice(None)) for axis in self.axes)
+        return index, [a for a, i in zip(self.axes, index, strict=True) if isinstance(i, slice)]
+
+    def blank(self, suffix: str, shape: tuple[int, ...] | None = None) -> Stack:
+        """Float32 zeros with the same axes and calibration, and a name that ends in `suffix`."""
+        data = np.zeros(shape or self.shape, np.float32)
+        return self.replace(data=data, name=f"{self.name} {suffix}", metadata={})
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.data, dtype=dtype, copy=copy)
