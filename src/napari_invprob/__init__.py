@@ -1,0 +1,30 @@
+"""Imaging inverse problems, with settings chosen from the data.
+
+The building blocks are in `operators`, `costs` and `solvers`. Names that no `__all__` lists are
+internal.
+"""
+
+from importlib.metadata import version
+
+from napari_invprob.api import deconvolve, run
+from napari_invprob.errors import InputError, InvprobWarning
+from napari_invprob.io import read, write
+from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.psf import Airy, Confocal, Gaussian, Widefield
+from napari_invprob.stack import Stack
+
+__version__ = version("napari-invprob")
+__all__ = [
+    "Airy",
+    "Confocal",
+    "Gaussian",
+    "InputError",
+    "InvprobWarning",
+    "Recipe",
+    "Stack",
+    "Widefield",
+    "deconvolve",
+    "read",
+    "run",
+    "write",
+]

@@ -1,0 +1,1 @@
+"""Measurements on images: noise, residuals and scores."""

@@ -1,0 +1,99 @@
+"""The noise of an image, measured from the image alone."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+_ORDER = 4  # Of the differences along Y and X. They pass only the corner of the spectrum.
+_FEWEST_WINDOWS = 50
+_WINDOWS_PER_BIN = 400
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """variance = read² + gain · (mean − offset). Gain zero is Gaussian noise."""
+
+    read: float
+    gain: float = 0.0
+    offset: float = 0.0
+
+    def variance(self, mean: np.ndarray | float) -> np.ndarray:
+        return self.read**2 + self.gain * np.maximum(mean - self.offset, 0)
+
+    def scaled(self, factor: float) -> "NoiseLevel":
+        """With `factor` times the variance."""
+        return replace(self, read=self.read * factor**0.5, gain=self.gain * factor)
+
+    def __str__(self) -> str:
+        if not self.gain:
+            return f"Gaussian, σ {self.read:.3g}"
+        read = f", read noise {self.read:.3g}" if self.read else ""
+        return f"Poisson, gain {self.gain:.3g}, offset {self.offset:.4g}{read}"
+
+
+class NoiseCurve:
+    """Noise variance against brightness, from images in which NaN marks unmeasured pixels."""
+
+    def __init__(self, images: Sequence[np.ndarray]) -> None:
+        pairs = [_windows(image) for image in images]
+        brightness, power = (np.concatenate(part) for part in zip(*pairs, strict=True))
+        self.measurable = brightness.size >= _FEWEST_WINDOWS
+        if not self.measurable:
+            return
+        values = np.concatenate([image[np.isfinite(image)][::3] for image in images])
+        self.darkest = float(np.quantile(values, 1e-4))
+        bins = min(max(brightness.size // _WINDOWS_PER_BIN, 1), 1024)
+        order = np.argsort(brightness)
+        order = order[: order.size // bins * bins].reshape(bins, -1)
+        power, self.count = power[order], order.shape[1]
+        self.mean, self.variance = brightness[order].mean(axis=1), power.mean(axis=1)
+        for _ in range(8):  # Hot pixels and sharp edges count as no more than four deviations.
+            self.variance = np.minimum(power, 16 * self.variance[:, None]).mean(axis=1)
+
+    def gaussian(self) -> NoiseLevel:
+        return NoiseLevel(math.sqrt(self.variance.mean()) if self.measurable else 0.0)
+
+    def gain(self, offset: float, read: float) -> float:
+        """The gain that explains the total variance, given the rest of the camera."""
+        if not self.measurable or (signal := np.maximum(self.mean - offset, 0).sum()) == 0:
+            return 0.0
+        return float(max((self.variance - read**2).sum(), 0) / signal)
+
+    def best(self) -> NoiseLevel:
+        """Poisson where the variance clearly rises with brightness, and Gaussian otherwise.
+
+        One image shows only offset − read² / gain, the level at which the variance would vanish.
+        """
+        if not self.measurable or self.mean.size < 4 or not self.variance.min() > 0:
+            return self.gaussian()
+        span = self.mean[-1] - self.mean[0] or 1.0
+        design = np.stack([np.ones_like(self.mean), (self.mean - self.mean[0]) / span], axis=1)
+        fit, scatter = self.variance, math.sqrt(8 / self.count)  # Neighbouring windows overlap.
+        for _ in range(12):
+            weights = 1 / (fit * np.sqrt(1 + ((self.variance / fit - 1) / (3 * scatter)) ** 2))
+            rows = design * weights[:, None]
+            dark, rise = np.linalg.lstsq(rows, self.variance * weights)[0]
+            fit = np.maximum(dark + rise * design[:, 1], self.variance.min() / 2)
+        error = scatter * math.sqrt(np.linalg.pinv(rows.T @ rows)[1, 1])
+        if rise < max(0.5 * dark, 5 * error):
+            return self.gaussian()
+        gain = float(rise / span)
+        zero = min(float(self.mean[0] - dark / gain), self.darkest)
+        return NoiseLevel(math.sqrt(gain * max(-zero, 0)), gain, max(zero, 0.0))
+
+
+def _windows(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the squared high-pass response of each small window that is not constant."""
+    response = mean = image.astype(float)
+    for axis in (-2, -1):
+        order = min(_ORDER, (image.shape[axis] - 1) // 2 * 2)
+        response = np.diff(response, order, axis=axis) / math.sqrt(math.comb(2 * order, order))
+        mean = ndimage.correlate1d(mean, np.full(order + 1, 1 / (order + 1)), axis=axis)
+        mean = np.take(mean, np.arange(response.shape[axis]) + order // 2, axis=axis)
+    # A saturated or padded area has no noise. Elsewhere a response of zero is just a small one.
+    alive = ndimage.maximum_filter(response != 0, size=3, axes=(-2, -1))
+    keep = np.isfinite(response) & alive & (max(image.shape[-2:]) > 2)
+    return mean[keep], response[keep] ** 2

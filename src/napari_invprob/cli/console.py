@@ -1,0 +1,30 @@
+"""Messages and progress bars, on standard error."""
+
+from collections.abc import Iterable
+
+import rich.console
+import rich.progress
+
+from napari_invprob.engine.run import Progress
+
+_console = rich.console.Console(stderr=True, markup=False, emoji=False, highlight=False)
+
+
+def say(message: str) -> None:
+    _console.print(message, soft_wrap=True)
+
+
+def follow(steps: Iterable[Progress], name: str) -> None:
+    """Consume `steps` behind a progress bar, which shows on a terminal only."""
+    with rich.progress.Progress(
+        rich.progress.TextColumn("{task.description}", markup=False),
+        rich.progress.BarColumn(),
+        rich.progress.TaskProgressColumn(),
+        rich.progress.TimeRemainingColumn(),
+        console=_console,
+        transient=True,
+        disable=not _console.is_terminal,
+    ) as bar:
+        task = bar.add_task(name, total=1.0)
+        for progress in steps:
+            bar.update(task, completed=progress.fraction, description=f"{name}: {progress.stage}")

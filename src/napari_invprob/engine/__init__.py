@@ -1,0 +1,1 @@
+"""Runs recipes over stacks. It knows no modality."""

@@ -1,0 +1,152 @@
+"""TIFF files: ImageJ, OME and plain."""
+
+import json
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+
+from napari_invprob.compute import require_memory
+from napari_invprob.errors import InputError, warn
+from napari_invprob.stack import AXES, Stack, micrometres_per
+
+METADATA_VERSION = 1
+_KEY = "napari_invprob"
+_IMAGEJ_ORDER = "TZCYX"
+_SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
+_SIGNS_OF_DAMAGE = ("invalid page offset", "corrupted", "missing", "failed to read")
+
+
+def read(path: Path) -> Stack:
+    with _complaints() as complaints, tifffile.TiffFile(path) as tif:
+        if not tif.series:
+            raise ValueError("it holds no image")
+        series = tif.series[0]
+        require_memory(series.nbytes, f"Reading {path}", "Split it into smaller files.")
+        data = series.asarray()
+        for complaint in complaints:
+            if any(sign in complaint for sign in _SIGNS_OF_DAMAGE):
+                raise ValueError(complaint.rpartition("> ")[2])
+        if len(tif.series) > 1:
+            warn(f"{path} holds {len(tif.series)} images; only the first is read.")
+        if tif.is_ome:
+            sizes, interval, text = _ome(tif)
+        elif tif.is_imagej:
+            sizes, interval, text = _imagej(tif)
+        else:
+            sizes, interval, text = _plain(tif), None, ""
+        return Stack(data, _axes(series), sizes, interval, path.name, _decoded(text, path))
+
+
+@contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """What tifffile logs in this thread. It reads on past damage, and says so only in its log."""
+    found: list[str] = []
+    thread = threading.get_ident()
+
+    def keep(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            found.append(record.getMessage())
+        return record.thread != thread
+
+    tifffile.logger().addFilter(keep)
+    try:
+        yield found
+    finally:
+        tifffile.logger().removeFilter(keep)
+
+
+def _axes(series: tifffile.TiffPageSeries) -> str:
+    """The file's axes. Where it names only some, the others are taken as Z, then T, then C."""
+    axes = series.axes
+    if series.kind == "shaped" and "S" in axes[:-1] and series.dtype != np.uint8:
+        axes = axes.replace("S", "Q")  # Three grey planes, which tifffile once saved as RGB.
+    if not set(axes) & set("ZTCS"):
+        return ""
+    spare = [letter for letter in "ZTC" if letter not in axes]
+    return "".join(a if a in AXES or not spare else spare.pop(0) for a in axes[::-1])[::-1]
+
+
+def _lateral(tif: tifffile.TiffFile, micrometres: float) -> dict[str, float]:
+    sizes = {}
+    for axis in "YX":
+        pixels, units = tif.pages.first.tags.valueof(f"{axis}Resolution", (0, 0))
+        if pixels and units:
+            sizes[axis] = micrometres * units / pixels
+    return sizes
+
+
+def _plain(tif: tifffile.TiffFile) -> dict[str, float]:
+    unit = {2: 25400.0, 3: 1e4, 4: 1e3, 5: 1.0}.get(int(tif.pages.first.resolutionunit), 0.0)
+    # Up to 1200 dpi, a resolution describes a screen or a printer and not a microscope.
+    return {axis: size for axis, size in _lateral(tif, unit).items() if 0 < size < 21}
+
+
+def _imagej(tif: tifffile.TiffFile) -> tuple[dict[str, float], float | None, str]:
+    meta = tif.imagej_metadata or {}
+    unit = str(meta.get("unit", ""))
+    sizes = {
+        axis: size * (micrometres_per(str(meta.get(f"{axis.lower()}unit", unit))) or 0)
+        for axis, size in {"Z": abs(meta.get("spacing", 0)), **_lateral(tif, 1.0)}.items()
+    }
+    interval = meta.get("finterval", 0) * _SECONDS.get(meta.get("tunit", "s"), 0)
+    return sizes, interval or None, str(meta.get("Info", ""))
+
+
+def _ome(tif: tifffile.TiffFile) -> tuple[dict[str, float], float | None, str]:
+    root = ElementTree.fromstring(tif.ome_metadata or "")
+    pixels = next((element.attrib for element in root.iterfind("{*}Image/{*}Pixels")), {})
+    sizes = {
+        axis: float(pixels.get(f"PhysicalSize{axis}", 0))
+        * (micrometres_per(pixels.get(f"PhysicalSize{axis}Unit", "µm")) or 0)
+        for axis in "ZYX"
+    }
+    seconds = _SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
+    interval = float(pixels.get("TimeIncrement", 0)) * seconds
+    return sizes, interval or None, root.findtext("{*}Image/{*}Description") or ""
+
+
+def _decoded(text: str, path: Path) -> dict[str, Any]:
+    if not text.startswith(f'{{"{_KEY}":'):
+        return {}
+    metadata = json.loads(text)
+    if metadata.pop(_KEY) > METADATA_VERSION:
+        warn(f"{path} is from a later release, so its recipe is not read. Upgrade napari-invprob.")
+        return {}
+    return metadata
+
+
+def write(path: Path, stack: Stack) -> None:
+    """An ImageJ hyperstack where ImageJ allows the axes in this order, and OME-TIFF otherwise."""
+    data, sizes = np.asarray(stack.data), stack.pixel_size_um
+    text = json.dumps({_KEY: METADATA_VERSION, **stack.metadata}) if stack.metadata else ""
+    in_order = "".join(axis for axis in _IMAGEJ_ORDER if axis in stack.axes) == stack.axes
+    ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    calibrated = "X" in sizes and "Y" in sizes
+    options: dict[str, Any] = {"photometric": "minisblack"}
+    metadata: dict[str, Any] = {"axes": stack.axes}
+    if not ome and in_order and data.dtype in (np.uint8, np.uint16, np.float32):
+        if calibrated:
+            options["resolution"] = (1 / sizes["X"], 1 / sizes["Y"])
+        entries = {"spacing": sizes.get("Z"), "finterval": stack.frame_interval_s, "Info": text}
+        entries["unit" if calibrated else "zunit"] = "micron" if sizes else None
+        options["imagej"] = True
+    else:
+        if not stack.axes.replace("S", "").endswith("YX") or "S" in stack.axes[:-3]:
+            raise InputError(f"TIFF cannot hold the axes {stack.axes}. Write a .npy file instead.")
+        if calibrated:
+            options |= {"resolution": (1e4 / sizes["X"], 1e4 / sizes["Y"]), "resolutionunit": 3}
+        if "S" in stack.axes:
+            options["photometric"] = "rgb" if stack.sizes["S"] in (3, 4) else "minisblack"
+            options["planarconfig"] = "contig" if stack.axes.endswith("S") else "separate"
+        entries = {f"PhysicalSize{axis}": size for axis, size in sizes.items()}
+        entries |= {"TimeIncrement": stack.frame_interval_s, "Description": text}
+        options |= {"ome": True, "bigtiff": data.nbytes > 2**32 - 2**25}
+    metadata |= {key: value for key, value in entries.items() if value}
+    tifffile.imwrite(path, data, metadata=metadata, **options)

@@ -1,0 +1,6 @@
+"""The modalities, and the recipe that joins one to a noise model, a regularizer and a solver."""
+
+from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.deconvolution import Deconvolution
+
+Job.register(Deconvolution)

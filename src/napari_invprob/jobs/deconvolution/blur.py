@@ -1,0 +1,103 @@
+"""The forward model of deconvolution."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+import scipy.fft
+
+from napari_invprob.arrays import Shape, norm
+from napari_invprob.jobs.base import ForwardModel
+from napari_invprob.operators import Convolution, Crop, Diagonal, Operator
+from napari_invprob.operators.fourier import frequencies, rfft
+
+_STOP_BAND = 0.003  # Of the transfer function: where the instrument passes next to nothing.
+_DAMPING = 0.005
+
+
+class Blur(ForwardModel):
+    """A convolution; unless `periodic`, on a larger grid of which the camera sees the middle.
+
+    That is equation 11 of Soubies et al., "Pocket guide to solve inverse problems with
+    GlobalBioIm".
+    """
+
+    def __init__(
+        self, kernel: np.ndarray, shape: Shape, spacing: tuple[float, ...], periodic: bool
+    ) -> None:
+        self.axes, self.spacing, self.periodic = "ZYX"[-len(shape) :], spacing, periodic
+        self.kernel, self.noise_gain = kernel, norm(kernel)
+        self.halo = tuple(_reach(kernel, axis) for axis in range(kernel.ndim))
+        grid = [
+            n if periodic else scipy.fft.next_fast_len(n + min(2 * margin, max(n, 16)), real=True)
+            for n, margin in zip(shape, self.halo, strict=True)
+        ]
+        self.view = Crop(grid, shape)
+
+    @cached_property
+    def operator(self) -> Operator:  # type: ignore[override]
+        blur = self._convolution(self.view.in_shape)
+        return blur if self.periodic else self.view @ blur
+
+    def _convolution(self, shape: Shape) -> Convolution:
+        kernel = Crop(self.kernel.shape, np.minimum(self.kernel.shape, shape))(self.kernel)
+        return Convolution(kernel / kernel.sum(), shape)
+
+    def for_region(self, shape: Shape) -> ForwardModel:
+        whole = shape == self.view.out_shape
+        return self if whole else Blur(self.kernel, shape, self.spacing, periodic=False)
+
+    def start(self, data: np.ndarray) -> np.ndarray:
+        ends = zip(self.view.window, self.view.in_shape, strict=True)
+        return np.pad(data, [(seen.start, n - seen.stop) for seen, n in ends], mode="symmetric")
+
+    def image(self, x: np.ndarray) -> np.ndarray:
+        return self.view(x)
+
+    def error_filter(self) -> Operator:
+        """An inverse filter, damped where it would pass more noise than error."""
+        shape = self.view.out_shape
+        blur = self._convolution(shape)
+        gain = abs(blur.transfer)
+        inverse = Convolution.from_transfer(gain / (gain**2 + _DAMPING), shape, blur.axes)
+        return inverse if self.periodic else inverse @ Diagonal(_taper(shape, 6))
+
+    def noise_excess(self, images: Sequence[np.ndarray]) -> float:
+        """Power just beyond the cutoff over power in the corner of the spectrum."""
+        shape = images[0].shape[-2:]
+        transfer = abs(self._convolution((*self.kernel.shape[:-2], *shape)).transfer)
+        stopped = transfer.reshape(-1, *transfer.shape[-2:]).max(axis=0) < _STOP_BAND
+        radius = np.hypot(*frequencies(shape, (0, 1)))
+        if stopped.sum() < 800:
+            return 1.0
+        near, far = np.quantile(radius[stopped], [0.15, 0.85])
+        window = _taper(shape, max(shape))
+        power = np.zeros(radius.shape)
+        for image in images:
+            for plane in image.reshape(-1, *shape):
+                if np.isfinite(plane).all():
+                    power += abs(rfft((plane - plane.mean()) * window, (0, 1))) ** 2
+        corner = np.median(power[stopped & (radius >= far)])
+        excess = np.median(power[stopped & (radius <= near)]) / corner if corner else 1.0
+        return float(excess) if excess > 1.5 else 1.0
+
+
+def _reach(kernel: np.ndarray, axis: int) -> int:
+    """The radius that holds 98% of the light, or the whole of a small kernel.
+
+    Fainter tails wrap around in the margin, where the unknown absorbs them.
+    """
+    profile = kernel.sum(axis=tuple(a for a in range(kernel.ndim) if a != axis))
+    distance = abs(np.arange(profile.size) - profile.size // 2)
+    enclosed = np.cumsum(np.bincount(distance, profile))
+    return max(int(np.searchsorted(enclosed, 0.98 * enclosed[-1])), min(profile.size // 2, 6))
+
+
+def _taper(shape: Shape, width: int) -> np.ndarray:
+    """A window that rises smoothly from each edge, over at most `width` pixels."""
+    profiles = []
+    for n in shape:
+        inside = np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5
+        rise = np.minimum(inside / min(width, n / 2), 1)
+        profiles.append(np.sin(np.pi / 2 * rise).astype(np.float32) ** 2)
+    return reduce(np.multiply.outer, profiles)

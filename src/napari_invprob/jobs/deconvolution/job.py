@@ -1,0 +1,45 @@
+"""The settings of deconvolution."""
+
+from typing import Literal
+
+import numpy as np
+
+from napari_invprob.errors import warn
+from napari_invprob.jobs.base import ForwardModel, Job
+from napari_invprob.jobs.deconvolution.blur import Blur
+from napari_invprob.psf import PSF
+from napari_invprob.psf.base import Sampling
+from napari_invprob.settings import setting
+from napari_invprob.stack import Stack
+
+
+class Deconvolution(Job):
+    """Undo the blur of a microscope, in two or three dimensions."""
+
+    name = "deconvolve"
+    label = "Deconvolution"
+    suffix = "deconvolved"
+
+    psf: PSF = setting("widefield", "PSF", "The blur: a model of the optics, or a bead's image.")
+    boundary: Literal["unknown", "periodic"] = setting(
+        "unknown",
+        "Boundary",
+        "'unknown' also estimates what lies just outside the image. 'periodic' is faster, and"
+        " rings at the edges unless they are dark.",
+        advanced=True,
+    )
+
+    def model(self, stack: Stack, channel: int) -> ForwardModel:
+        sizes = {axis: stack.sizes[axis] for axis in "ZYX" if axis in stack.axes}
+        if sizes.get("Z") == 1:
+            del sizes["Z"]
+        kernel = self.psf.kernel(Sampling(sizes, stack.pixel_size_um, channel, stack.channels))
+        axes = "ZYX"[-kernel.ndim :]
+        if len(axes) < len(sizes):
+            warn("The PSF is 2-D, so each plane along Z is deconvolved on its own.")
+        steps = stack.pixel_size_um
+        spacing = tuple(steps[a] / steps["X"] if {a, "X"} <= set(steps) else 1.0 for a in axes)
+        return Blur(kernel, tuple(sizes[a] for a in axes), spacing, self.boundary == "periodic")
+
+    def toy_model(self) -> ForwardModel:
+        return Blur(np.full((3, 3), 1 / 9), (4, 4), (1.0, 1.0), self.boundary == "periodic")

@@ -1,0 +1,186 @@
+"""The recipe: everything that decides a result, apart from the data."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from napari_invprob import io
+from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.costs import Cost
+from napari_invprob.errors import InputError
+from napari_invprob.io.files import check_output, read_text, write_text
+from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.constraints import AutoConstraint, Constraint, Positive, Unconstrained
+from napari_invprob.jobs.noise_models import AutoNoise, GaussianNoise, NoiseModel, PoissonNoise
+from napari_invprob.jobs.problem import Channel, Problem
+from napari_invprob.jobs.regularizers import AutoRegularizer, Regularizer, Scales
+from napari_invprob.settings import Length, Settings, setting
+from napari_invprob.solvers import Solver
+from napari_invprob.stack import Stack
+
+VERSION = 1
+_BEST_FIRST = ("hessian", "goods", "tikhonov", "none")
+
+
+class Acquisition(Settings):
+    """The instrument, and whatever the file's own metadata gets wrong."""
+
+    job: Job = setting("deconvolve", "Forward model", "How the instrument made the data.")
+    pixel_size: Length | None = setting(
+        None, "Pixel size", "Size of a pixel in the sample.", unit="nm", blank="from the image"
+    )
+    z_step: Length | None = setting(
+        None, "Z step", "Distance between planes.", unit="nm", blank="from the image"
+    )
+    axes: str | None = setting(
+        None,
+        "Axes",
+        "One letter of TZCYXS for each axis, as in TYX for a time series.",
+        blank="from the image",
+        advanced=True,
+    )
+
+    def calibrate(self, stack: Stack) -> Stack:
+        return stack.replace(axes=self.axes or stack.axes).calibrated(self.pixel_size, self.z_step)
+
+
+class Recipe(Acquisition):
+    """The forward model, noise model, regularizer, constraint and solver of a reconstruction.
+
+    Each piece is given by name, as a mapping of its `name` and settings, or as an object.
+
+    >>> recipe = Recipe(regularizer="tv", solver={"name": "admm", "iterations": 50})
+    >>> Recipe.from_toml(recipe.to_toml()) == recipe
+    True
+    """
+
+    noise: NoiseModel = setting("auto", "Noise", "How the data scatter around their mean.")
+    regularizer: Regularizer = setting("auto", "Regularizer", "What a plausible image is like.")
+    constraint: Constraint = setting(
+        "auto", "Constraint", "Which values are allowed.", advanced=True
+    )
+    solver: Solver = setting("auto", "Solver", "The method that finds the result.", advanced=True)
+    strength: float = setting(
+        1.0,
+        "Strength",
+        "Multiplies the λ chosen from the data: more is smoother, less is sharper and noisier.",
+        ge=0,
+    )
+    lam: float | None = setting(
+        None,
+        "Fixed λ",
+        "The absolute weight of the regularizer, in place of the one chosen from the data.",
+        blank="from the data",
+        advanced=True,
+        ge=0,
+    )
+
+    def resolved(self) -> Recipe:
+        """With each automatic piece replaced by the best one that the solver accepts.
+
+        The noise model stays automatic if the solver takes both kinds.
+        """
+        regularizers, constraints, noises = [self.regularizer], [self.constraint], [self.noise]
+        if isinstance(self.regularizer, AutoRegularizer):
+            regularizers = [Regularizer.choose(name) for name in _BEST_FIRST]
+        if isinstance(self.constraint, AutoConstraint):
+            constraints = [Positive(), Unconstrained()]
+        if isinstance(self.noise, AutoNoise):
+            offset = self.noise.offset or 0.0
+            noises = [GaussianNoise(offset=offset), PoissonNoise(offset=offset)]
+        objections: dict[str, None] = {}
+        for regularizer, constraint in product(regularizers, constraints):
+            fitting = []
+            for noise in noises:
+                toy = _toy(self.job, isinstance(noise, PoissonNoise), regularizer, constraint)
+                if objection := self.solver.objection(toy):
+                    objections[objection] = None
+                else:
+                    fitting.append(noise)
+            if fitting:
+                noise = self.noise if fitting == noises else fitting[0]
+                return self.replace(regularizer=regularizer, constraint=constraint, noise=noise)
+        raise InputError(
+            f"The solver {self.solver.name!r} does not fit this recipe: it"
+            f" {', and '.join(objections)}. Change those settings or the solver."
+        )
+
+    def accepts(self, solver: str) -> bool:
+        try:
+            self.replace(solver=solver).resolved()
+        except InputError:
+            return False
+        return True
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps({"version": VERSION, **self.to_dict()})
+
+    @classmethod
+    def from_toml(cls, text: str) -> Recipe:
+        try:
+            values = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"The recipe is not valid TOML: {error}.") from None
+        version = values.pop("version", None)
+        if type(version) is not int or version < 1:
+            raise InputError(f"The recipe has no version. Start it with: version = {VERSION}")
+        if version > VERSION:
+            raise InputError(
+                f"The recipe has version {version}, and this release reads up to {VERSION}."
+                " Upgrade napari-invprob."
+            )
+        return cls(**values)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write TOML. Files in its folder or below are named relative to it."""
+        path = Path(path)
+        check_output(path, overwrite)
+        folder = path.absolute().parent
+
+        def shortened(file: Path) -> Path:
+            file = file.absolute()
+            return file.relative_to(folder) if file.is_relative_to(folder) else file
+
+        write_text(path, _with_paths(self, shortened).to_toml())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Recipe:
+        """From a TOML file, or from the result that a recipe made."""
+        path = Path(path)
+        if path.suffix.lower() not in io.SUFFIXES:
+            text = read_text(path)
+        elif not (text := io.read(path).metadata.get("recipe", "")):
+            raise InputError(f"{path} holds no recipe. Give a .toml file or a result's TIFF.")
+        try:
+            return cls.from_toml(text).anchored(path.parent)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def anchored(self, folder: Path = Path()) -> Recipe:
+        """With the files that it names as absolute paths, the relative ones from `folder`."""
+        return _with_paths(self, lambda file: (folder / file).absolute())
+
+
+def _with_paths(value: Any, change: Callable[[Path], Path]) -> Any:
+    if isinstance(value, Settings):
+        return value.replace(**{name: _with_paths(field, change) for name, field in value})
+    if isinstance(value, tuple):
+        return tuple(_with_paths(item, change) for item in value)
+    return change(value) if isinstance(value, Path) else value
+
+
+@lru_cache(maxsize=64)
+def _toy(job: Job, poisson: bool, regularizer: Regularizer, constraint: Constraint) -> Cost:
+    model = job.toy_model()
+    channel = Channel(model, NoiseLevel(1.0, gain=float(poisson)), Scales(1.0, 1.0, 1.0))
+    data = np.ones(model.operator.out_shape, np.float32)
+    return Problem(data, channel, regularizer, constraint).objective(1.0)

@@ -1,0 +1,215 @@
+"""The regularizers that a recipe can name."""
+
+from __future__ import annotations
+
+import re
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from napari_invprob import costs
+from napari_invprob.arrays import Shape
+from napari_invprob.costs.base import Objective
+from napari_invprob.errors import InputError
+from napari_invprob.operators import Gradient, Hessian, Starlet
+from napari_invprob.settings import Choice, setting
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical magnitudes of an image, in its own units. All are positive."""
+
+    noise: float
+    contrast: float
+    brightness: float
+    """Above the camera's offset."""
+
+    @property
+    def detail(self) -> float:
+        """The size of a step between pixels that is worth keeping."""
+        return (self.noise * self.contrast) ** 0.5 / 4
+
+
+Spacing = tuple[float, ...]
+
+
+class Regularizer(Choice):
+    noun = "regularizer"
+    options: ClassVar[dict[str, type[Regularizer]]] = {}
+
+    @classmethod
+    def spelled(cls, value: Any) -> dict[str, Any]:
+        """A sum is written as in "tv+l1" or "tv+0.5*l1"."""
+        match = re.fullmatch(r"([^+]+)\+(?:(.+)\*)?([^+*]+)", str(value).replace(" ", ""))
+        if not match:
+            return {"name": value}
+        return {"name": "sum", "first": match[1], "second": match[3], "weight": match[2] or 1}
+
+    @classmethod
+    def spellings(cls) -> str:
+        return f"{super().spellings()} Or a sum, as in hessian+0.5*l1."
+
+    @abstractmethod
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost: ...
+
+    def unit(self, scales: Scales) -> float:
+        """The λ at which it pulls on a typical pixel about as hard as total variation at λ = 1."""
+        return 1.0
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class HessianSchatten(Regularizer):
+    """Penalises curvature, so ramps stay ramps. The best all-rounder on fluorescence images."""
+
+    name = "hessian"
+    label = "Hessian"
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        return costs.SchattenNorm() @ Hessian(shape, spacing=spacing)
+
+    def unit(self, scales: Scales) -> float:
+        return 0.6
+
+
+class AutoRegularizer(HessianSchatten):
+    """Hessian, unless the solver needs another."""
+
+    name = "auto"
+    label = "Automatic"
+
+
+class TotalVariation(Regularizer):
+    """Keeps edges sharp and makes regions flat. Smooth ramps become steps."""
+
+    name = "tv"
+    label = "Total variation"
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        return costs.MixedNorm21() @ Gradient(shape, spacing=spacing)
+
+
+def _epsilon() -> Any:
+    help = "Values below this count as small: the penalty is rounded off there."
+    return setting(None, "ε", help, unit="ADU", blank="from the data", advanced=True, gt=0)
+
+
+class SmoothTotalVariation(Regularizer):
+    """Total variation that treats small steps gently, and so makes fewer terraces."""
+
+    name = "smooth-tv"
+    label = "Smoothed TV"
+
+    epsilon: float | None = _epsilon()
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        norm = costs.SmoothNorm21(self.epsilon or scales.detail / 4)
+        return norm @ Gradient(shape, spacing=spacing)
+
+
+class Goods(Regularizer):
+    """Smooths dim regions more than bright ones. Suits bright detail on a dark background."""
+
+    name = "goods"
+    label = "Good's roughness"
+
+    epsilon: float | None = _epsilon()
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        epsilon = self.epsilon or max(scales.detail, scales.brightness / 10)
+        return costs.GoodsRoughness(Gradient(shape, spacing=spacing), epsilon)
+
+    def unit(self, scales: Scales) -> float:
+        return 2.4 * scales.brightness / scales.contrast
+
+
+class Tikhonov(Regularizer):
+    """Penalises the squared gradient. Linear and fast; it softens edges and may ring."""
+
+    name = "tikhonov"
+    label = "Tikhonov"
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        return costs.SquaredNorm() @ Gradient(shape, spacing=spacing)
+
+    def unit(self, scales: Scales) -> float:
+        return 1 / scales.detail
+
+
+class Sparse(Regularizer):
+    """Favours few bright pixels. For points on a dark background only."""
+
+    name = "l1"
+    label = "ℓ1"
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        return costs.L1()
+
+
+class WaveletSparse(Regularizer):
+    """ℓ1 on the details of an isotropic, shift-invariant wavelet. Suits spots and blobs."""
+
+    name = "wavelet"
+    label = "Wavelet ℓ1"
+
+    levels: int = setting(3, "Levels", "How many scales are penalised.", advanced=True, ge=1, le=8)
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        return costs.L1() @ Starlet(shape, self.levels, spacing, decay=0.25)
+
+    def unit(self, scales: Scales) -> float:
+        return 3.0
+
+
+class WeightedSum(Regularizer):
+    """Two regularizers at once. At weight 1 they pull about equally."""
+
+    name = "sum"
+    label = "Sum of two"
+    in_short_form = ("first", "second", "weight")
+
+    first: Regularizer = setting("hessian", "First", "The regularizer that λ weighs.")
+    second: Regularizer = setting("l1", "Second", "The regularizer that is added.")
+    weight: float = setting(1.0, "Weight", "Of the second, relative to the first.", gt=0)
+
+    def model_post_init(self, context: Any) -> None:
+        if {self.first.name, self.second.name} & {self.name, Unregularized.name}:
+            raise InputError("A sum takes two single regularizers, as in hessian+0.5*l1.")
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        first, second = (part.cost(shape, spacing, scales) for part in (self.first, self.second))
+        return first + self.weight * self.second.unit(scales) / self.first.unit(scales) * second
+
+    def unit(self, scales: Scales) -> float:
+        return self.first.unit(scales) / (1 + self.weight)
+
+    def __str__(self) -> str:
+        return f"{self.first}+{self.weight:g}*{self.second}"
+
+
+class Unregularized(Regularizer):
+    """No regularizer: only stopping early keeps the noise down."""
+
+    name = "none"
+    label = "None"
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        return Objective(())
+
+    def unit(self, scales: Scales) -> float:
+        return 0.0
+
+
+Regularizer.register(
+    AutoRegularizer,
+    HessianSchatten,
+    TotalVariation,
+    SmoothTotalVariation,
+    Goods,
+    Tikhonov,
+    Sparse,
+    WaveletSparse,
+    WeightedSum,
+    Unregularized,
+)

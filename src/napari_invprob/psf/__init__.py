@@ -1,0 +1,10 @@
+"""Point-spread functions. Each is normalised to sum 1 and centred at index `n // 2`."""
+
+from napari_invprob.psf.airy import Airy
+from napari_invprob.psf.base import PSF
+from napari_invprob.psf.gaussian import Gaussian
+from napari_invprob.psf.gibson_lanni import Confocal, Widefield
+
+PSF.register(Widefield, Confocal, Airy, Gaussian)
+
+__all__ = ["PSF", "Airy", "Confocal", "Gaussian", "Widefield"]

@@ -1,0 +1,41 @@
+"""The Gaussian PSF."""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from napari_invprob.psf.base import PSF, Sampling
+from napari_invprob.settings import Lengths, setting
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+class Gaussian(PSF):
+    """A Gaussian of a given width, for when the optics are unknown."""
+
+    name = "gaussian"
+    label = "Gaussian"
+
+    fwhm: Lengths = setting(
+        (), "FWHM", "Lateral full width at half maximum; one value, or one a channel.", unit="nm"
+    )
+    fwhm_z: Lengths = setting(
+        (),
+        "Axial FWHM",
+        "Full width at half maximum along Z. Without it, a volume is deconvolved plane by plane.",
+        unit="nm",
+        blank="plane by plane",
+    )
+
+    def _sample(self, sampling: Sampling) -> np.ndarray:
+        widths = dict.fromkeys("YX", sampling.for_channel(self.fwhm, "FWHM", "--fwhm"))
+        if self.fwhm_z and "Z" in sampling.sizes:
+            widths = {"Z": sampling.for_channel(self.fwhm_z, "axial FWHM", "--fwhm-z"), **widths}
+        profiles = []
+        for axis, fwhm in widths.items():
+            sigma = fwhm / FWHM_PER_SIGMA
+            at = sampling.positions(axis, 4.5 * sigma, finest=1.5 * sigma)
+            exponent = 0.5 * (at / sigma) ** 2
+            profiles.append(np.exp(exponent.min() - exponent).mean(axis=1))
+        return reduce(np.multiply.outer, profiles)

@@ -1,0 +1,1 @@
+"""Phantoms, and the noise to put on them."""
