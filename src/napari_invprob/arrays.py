@@ -34,6 +34,13 @@ def copy(x: Array) -> Array:
     return namespace(x).asarray(x, copy=True)
 
 
+def at_least(x: Array, floor: float) -> Array:
+    """`x` raised to `floor`. It may be overwritten."""
+    if isinstance(x, np.ndarray):
+        return np.clip(x, floor, np.inf, out=x)
+    return namespace(x).clip(x, floor, None)
+
+
 def size(x: Array) -> int:
     return math.prod(x.shape)
 

@@ -86,7 +86,7 @@ def compare(
     for column, index, cell in sweep.cells():
         if not cell.error:
             io.write(paths[column, index], sweep.result(column, index), overwrite=True)
-    rows = report.table(sweep)
+    rows = report.table(sweep, sweep.cells())
     write_table(output / "table.csv", rows)
     write_figure(output / "figure.png", report.plots(sweep))
     keys = [key for key in rows[0] if key not in ("regularizer", "solver", "error")]

@@ -68,6 +68,10 @@ class Cost(ABC):
         """
         return self.lipschitz
 
+    def local_curvature(self, x: Array) -> Array | float:
+        """`curvature` for each element, where it varies enough to precondition with."""
+        return self.curvature(x) or 0.0
+
     def absorb(self, operator: Operator) -> Cost | None:
         """`self @ operator` as a plain proximable cost, where that is possible."""
         return None

@@ -55,6 +55,10 @@ class KullbackLeibler(DataTerm):
         weight = 1.0 if self.weights is None else self.average(self.weights)
         return weight / level if level else None
 
+    def local_curvature(self, x: Array) -> Array:
+        floor = self.average(self.data) / 20 or 1.0
+        return self.weighted(1 / (abs(self.mean_counts(x)) + floor))
+
     def _padded(self, crop: Crop, weights: Array) -> Cost:
         b = self.background
         background = b if isinstance(b, float) else crop.adjoint(b)

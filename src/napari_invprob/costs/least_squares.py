@@ -30,5 +30,8 @@ class LeastSquares(DataTerm):
     def hessian(self, shape: Shape) -> Operator:
         return Identity(shape) if self.weights is None else Diagonal(self.weights)
 
+    def local_curvature(self, x: Array) -> Array:
+        return self.weighted(namespace(x).ones_like(x))
+
     def curvature(self, x: Array) -> float | None:
         return 1.0 if self.weights is None else self.average(self.weights) or None

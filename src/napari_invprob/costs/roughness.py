@@ -36,3 +36,6 @@ class GoodsRoughness(Cost):
 
     def curvature(self, x: Array) -> float | None:
         return 2 * self.derivative.norm**2 / self.epsilon
+
+    def local_curvature(self, x: Array) -> Array:
+        return 2 * self.derivative.norm**2 / namespace(x).sqrt(x * x + self.epsilon**2)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator, Hashable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_invprob.arrays import Shape
 from napari_invprob.engine import crops
 from napari_invprob.engine.search import search_lam
 from napari_invprob.jobs.base import ForwardModel
 from napari_invprob.jobs.problem import Channel, Problem
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.jobs.regularizers import Scales
 from napari_invprob.stack import Stack
 
 T = TypeVar("T")
@@ -62,6 +65,14 @@ class Plan:
 
     def problem(self, data: np.ndarray, channel: int) -> Problem:
         return Problem(data, self.channel(channel), self.recipe.regularizer, self.recipe.constraint)
+
+    def memory(self, shape: Shape, channel: int) -> float:
+        """About how many bytes it takes to solve an image of this shape."""
+        model = self.model(channel).for_region(shape)
+        toy = (2,) * len(model.unknown_shape)
+        prior = self.recipe.regularizer.cost(toy, model.spacing, Scales(1.0, 1.0, 1.0)).terms
+        bands = sum(term.operator.out_shape[0] if term.operator else 1 for term in prior)
+        return 4.0 * math.prod(model.unknown_shape) * (14 + 2 * bands if prior else 9)
 
     def lam(self, channel: int) -> Generator[None, None, float]:
         """The λ of a channel. The search for it pauses at every iteration, so it can be dropped."""

@@ -1,16 +1,17 @@
 """A sweep as a table and as plots."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
-from napari_invprob.engine.sweep import Column, Sweep
+from napari_invprob.engine.sweep import Cell, Column, Sweep
 from napari_invprob.io.figure import Curve, Plot
 
 
-def table(sweep: Sweep) -> list[dict[str, Any]]:
-    """One row for each cell of `sweep.cells()`."""
+def table(sweep: Sweep, cells: Sequence[tuple[Column, int, Cell]]) -> list[dict[str, Any]]:
+    """One row for each of `cells`, which are from `sweep.cells()`."""
     rows = []
-    for column, index, cell in sweep.cells():
+    for column, index, cell in cells:
         row = {"result": column.label, "strength": sweep.strengths[index], "lam": cell.lam}
         if sweep.truth is not None:
             row |= {
@@ -26,7 +27,7 @@ def table(sweep: Sweep) -> list[dict[str, Any]]:
 
 def plots(sweep: Sweep) -> list[Plot]:
     """Figures 5 and 7 of Soubies et al. Without a truth, the residual stands in for quality."""
-    rows = table(sweep)
+    rows = table(sweep, sweep.cells())
     key, label = (
         ("residual_rms", "residual / noise") if sweep.truth is None else ("snr_db", "SNR, dB")
     )

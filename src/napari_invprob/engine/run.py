@@ -66,9 +66,12 @@ class Run:
         """Of the first image of each channel."""
         self.finished: dict[int, Iterate] = {}
         """How each finished image ended, without the arrays."""
+        self.newest: np.ndarray | None = None
+        """The image that was last written to `output`."""
         self.revision = 0
         """Rises whenever `output` changes."""
         self.latest: tuple[Cost, Iterate] | None = None
+        self._recipe_text = plan.recipe.anchored().to_toml()
         self._begun: set[int] = set()
         self._states: dict[int, Iterate] = {}
         if earlier and plan.shares(earlier.plan) and earlier.region == self.region:
@@ -81,14 +84,17 @@ class Run:
     def complete(self) -> bool:
         return len(self.finished) == len(self.images)
 
-    def steps(self, first: Mapping[str, int] | None = None) -> Iterator[Progress]:
+    def steps(
+        self, first: Mapping[str, int] | None = None, slack: float = 1.0
+    ) -> Iterator[Progress]:
         """Solve the unfinished images, beginning with the one at `first` in the stack.
 
-        If all are finished, go on with each, to a tenth of the tolerance.
+        `slack` multiplies the solver's tolerance. If all are finished, go on with each, to a tenth
+        of that.
         """
-        tightening = 0.1 if self.complete else 1.0
         if self.complete:
             self.finished.clear()
+            slack /= 10
         order = [i for i in range(len(self.images)) if i not in self.finished]
         order.sort(key=lambda i: not self._is_at(i, first or {}))
         unmeasured = clipped = 0
@@ -96,12 +102,14 @@ class Run:
             yield Progress(PREPARING, self._fraction(), index)
             where = self._in_stack(self.images[index])
             channel = self.plan.stack.channel_of(where)
+            window = {axis: self.region[axis] for axis in self.axes}
+            needed = self.plan.memory(tuple(w.stop - w.start for w in window.values()), channel)
+            require_memory(needed, "Solving one image", "Crop the image.")
             choosing = Progress(CHOOSING, self._fraction(), index)
             self.lams[channel] = yield from _each_as(choosing, self.plan.lam(channel))
-            window = {axis: self.region[axis] for axis in self.axes}
             problem = self.plan.problem(self.plan.stack.load(where | window, self.axes), channel)
             unmeasured, clipped = unmeasured + problem.unmeasured, clipped + problem.clipped
-            x = yield from self._solve(index, problem, self.lams[channel], tightening)
+            x = yield from self._solve(index, problem, self.lams[channel], slack)
             self._diagnose(index, channel, problem, x)
         self._report(unmeasured, clipped)
 
@@ -116,16 +124,15 @@ class Run:
         return (len(self.finished) + of_image) / len(self.images)
 
     def _solve(
-        self, index: int, problem: Problem, lam: float, tightening: float
+        self, index: int, problem: Problem, lam: float, slack: float
     ) -> Generator[Progress, None, np.ndarray]:
         where, solver = self.images[index], self.plan.recipe.solver
-        require_memory(problem.memory, "Solving one image", "Crop the image.")
         objective = problem.objective(lam)
         if problem.model is not problem.channel.model and solver.objection(objective):
             solver = AutoSolver()  # A region has edges that the whole, periodic image has not.
         solver = solver.for_objective(objective)
         limit, tol = solver.limits()
-        stop = SmallChange(tightening * tol) | MaxIterations(limit)
+        stop = SmallChange(slack * tol) | MaxIterations(limit)
         iterates = solver.iterate(objective, self._start(index, problem), stop)
         if self.output.data.size > _KEEP_ALL_STATES_UP_TO:
             self._states.clear()
@@ -133,7 +140,8 @@ class Run:
 
         def publish() -> None:
             if current is not None:
-                self.output.store(where, self.axes, problem.image(current.x))
+                self.newest = problem.image(current.x)
+                self.output.store(where, self.axes, self.newest)
                 self._begun.add(index)
                 self.revision += 1
 
@@ -143,11 +151,9 @@ class Run:
                 if time.perf_counter() - published > _PUBLISH_EVERY_S:
                     publish()
                     published = time.perf_counter()
-                done = max(done, current.count / limit, _nearness(current.change, tightening * tol))
+                done = max(done, current.count / limit, _nearness(current.change, slack * tol))
                 fraction = self._fraction(min(done, 1.0))
-                yield Progress(
-                    SOLVING, fraction, index, current.count, current.change, tightening * tol
-                )
+                yield Progress(SOLVING, fraction, index, current.count, current.change, slack * tol)
         finally:
             publish()
         assert current is not None
@@ -174,6 +180,11 @@ class Run:
         if channel not in self.residuals:
             self.residuals[channel] = statistics(residual, prediction)
             recipe = self.plan.recipe
+            if problem.cut_off:
+                warn(
+                    "Much of the image lies below the constraint's lowest value, and is cut off there."
+                    " If such values mean something, use the constraint 'none'."
+                )
             # With a λ of the user's choosing, a residual with structure may be just what is wanted.
             automatic = recipe.lam is None and recipe.strength == 1 and self.lams[channel]
             if automatic and problem.channel.noisy:
@@ -196,8 +207,7 @@ class Run:
             {"channel": channel, "lam": lam, **asdict(self.plan.channel(channel).noise)}
             for channel, lam in sorted(dict(self.lams).items())
         ]
-        recipe = self.plan.recipe.anchored().to_toml()
-        metadata = {"recipe": recipe, "estimates": estimates, "complete": self.complete}
+        metadata = {"recipe": self._recipe_text, "estimates": estimates, "complete": self.complete}
         return self.output.replace(metadata=metadata)
 
     def summary(self, channel: int) -> str:

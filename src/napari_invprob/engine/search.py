@@ -1,43 +1,65 @@
-"""The search for λ: it minimises an estimate of the error that needs no truth.
+"""The search for λ: it minimises estimates of the error that need no truth.
 
-The estimate is Stein's (SURE), of ‖W(H x̂ − H x)‖², where W undoes the forward model as far as that
-is stable. Its divergence term is found by solving again with slightly perturbed data, after Ramani,
-Blu and Unser, "Monte-Carlo SURE". Using the data themselves for the variance extends it to Poisson
-noise. `benchmarks/criteria.py` sets it beside the alternatives.
+The error is ‖W(H x̂ − H x)‖², where W undoes the forward model as far as that is stable. Estimating
+it takes the misfit and the degrees of freedom of x̂, which a second solve on slightly perturbed data
+reveals (Ramani, Blu and Unser, "Monte-Carlo SURE").
+
+Stein's estimate (SURE) is the more exact if the model is right. If the noise is correlated or the
+PSF is off, it takes the misfit for detail and asks for far too small a λ. Generalised
+cross-validation (GCV) takes it for noise. So the search keeps the larger of their two answers.
 """
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_invprob.arrays import inner
 from napari_invprob.jobs.problem import Problem
+from napari_invprob.operators import Operator
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
 
 _PERTURBATION = 0.2  # Of the noise. A smaller one would drown in the error of the solver.
-_STEP = math.log(2.5)
-_MOST_STEPS = 5
+_STEP = 2.5
+_LOWEST_STEP, _HIGHEST_STEP = -2, 4  # From the first guess. The answer may lie one step beyond.
 _FEWEST_SAMPLES = 400
 _SLACK = 4  # The risk settles sooner than the image does, so solves stop at a looser tolerance.
 
 
-class Risk:
-    """The estimated error on one crop, up to a constant."""
+class Terms(NamedTuple):
+    """Sums over the pixels, after the filter W."""
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    misfit: float
+    fitted: float
+    """How much of the noise the estimate follows."""
+    noise: float
+
+    @property
+    def sure(self) -> float:
+        return self.misfit + 2 * self.fitted
+
+    @property
+    def gcv(self) -> float:
+        return self.misfit / max(1 - self.fitted / self.noise, 1e-6) ** 2
+
+
+class Risk:
+    """The terms of the estimated error on one crop."""
+
+    def __init__(self, problem: Problem, seed: int, error_filter: Operator | None = None) -> None:
         self.problem, data = problem, problem.signal + np.float32(problem.noise.offset)
         signs = np.random.default_rng(seed).choice([-1, 1], data.shape) * problem.measured
         self.probe = (signs * np.sqrt(problem.noise.variance(data))).astype(np.float32)
         self.perturbed = problem.with_data(problem.data + _PERTURBATION * self.probe)
-        self.filter = problem.model.error_filter()
+        self.filter = error_filter or problem.model.error_filter()
         self._filtered_probe = self.filter(self.probe)
-        self._solved: dict[float, tuple[Iterate, Iterate]] = {}
+        self.solved: dict[float, tuple[Iterate, Iterate]] = {}
 
-    def at(self, lam: float) -> Generator[None, None, float]:
+    def at(self, lam: float) -> Generator[None, None, Terms]:
         start = Iterate(self.problem.start())
-        nearest = min(self._solved, key=lambda other: abs(math.log(other / lam)), default=None)
-        starts = (start, start) if nearest is None else self._solved[nearest]
+        nearest = min(self.solved, key=lambda other: abs(math.log(other / lam)), default=None)
+        starts = (start, start) if nearest is None else self.solved[nearest]
         objective = self.problem.objective(lam)
         solver = AutoSolver().for_objective(objective)
         limit, tol = solver.limits()
@@ -48,31 +70,51 @@ class Risk:
         stop = MaxIterations(plain.count)
         for perturbed in solver.iterate(self.perturbed.objective(lam), starts[1], stop):  # noqa: B007
             yield
-        self._solved[lam] = plain, perturbed
+        self.solved[lam] = plain, perturbed
         forward, measured = self.problem.model.operator, self.problem.measured
         misfit = self.filter(measured * (forward(plain.x) - self.problem.signal))
         response = self.filter(measured * forward(perturbed.x - plain.x))
-        return inner(misfit, misfit) + 2 * inner(self._filtered_probe, response) / _PERTURBATION
+        probe = self._filtered_probe
+        fitted = inner(probe, response) / _PERTURBATION
+        return Terms(inner(misfit, misfit), fitted, inner(probe, probe))
 
 
 def search_lam(
     crops: Sequence[tuple[Problem, float]], guess: float
 ) -> Generator[None, None, float]:
-    """Walk downhill from `guess` in steps of log λ, then take the vertex of a parabola."""
+    """`crops` are problems with their weights."""
     if sum(problem.data.size - problem.unmeasured for problem, _ in crops) < _FEWEST_SAMPLES:
         return guess
     risks = [(Risk(problem, seed), weight) for seed, (problem, weight) in enumerate(crops)]
-    found: dict[int, float] = {}
-    step = 0
-    while abs(step) <= _MOST_STEPS:
-        found[step] = 0.0
-        for risk, weight in risks:
-            found[step] += weight * (yield from risk.at(guess * math.exp(step * _STEP)))
-        best = min(found, key=found.__getitem__)
-        untried = [k for k in (best - 1, best + 1) if k not in found]
-        if not untried:
-            below, here, above = (found[best + k] for k in (-1, 0, 1))
+    found: dict[int, Terms] = {}
+
+    def terms(step: int) -> Generator[None, None, Terms]:
+        if step not in found:
+            total = np.zeros(3)
+            for risk, weight in risks:
+                total += np.multiply(weight, (yield from risk.at(guess * _STEP**step)))
+            found[step] = Terms(*total)
+        return found[step]
+
+    if not (yield from terms(0)).noise:
+        return guess
+    by_gcv = yield from _descend(terms, "gcv", 0, _LOWEST_STEP)
+    by_sure = yield from _descend(terms, "sure", round(by_gcv), round(by_gcv))
+    return guess * _STEP ** max(by_gcv, by_sure)
+
+
+def _descend(
+    terms: Callable[[int], Generator[None, None, Terms]], criterion: str, step: int, lowest: int
+) -> Generator[None, None, float]:
+    """Walk downhill, no lower than `lowest`, and end on the vertex of a parabola."""
+    values: dict[int, float] = {}
+    while True:
+        values[step] = getattr((yield from terms(step)), criterion)
+        best = min(values, key=values.__getitem__)
+        if best < lowest or best > _HIGHEST_STEP:
+            return best
+        if not (untried := [k for k in (best - 1, best + 1) if k not in values]):
+            below, here, above = (values[best + k] for k in (-1, 0, 1))
             bend = below - 2 * here + above
-            return guess * math.exp((best + ((below - above) / bend / 2 if bend else 0)) * _STEP)
+            return best + ((below - above) / bend / 2 if bend else 0)
         step = untried[0]
-    return guess * math.exp(best * _STEP)

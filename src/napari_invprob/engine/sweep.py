@@ -20,6 +20,10 @@ from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Unregularized
 from napari_invprob.stack import Stack
 
+# A solve that starts from its neighbour's answer is as near its minimum at twice the tolerance as
+# one that starts from the data is at the tolerance itself. benchmarks/sweep.py checks this.
+_WARM_SLACK = 2.0
+
 
 def geometric(lowest: float, highest: float, count: int) -> list[float]:
     """Strengths in equal ratios."""
@@ -62,7 +66,10 @@ class Column:
 
 
 class Sweep:
-    """`columns` fill while `steps` is consumed. Each strength starts from its neighbour."""
+    """`columns` fill while `steps` is consumed. Each strength starts from its neighbour.
+
+    With a `visible` region, only a preview of that is solved.
+    """
 
     def __init__(
         self,
@@ -72,18 +79,20 @@ class Sweep:
         solvers: Sequence[Any] = (),
         strengths: Sequence[float] = (1.0,),
         truth: Stack | None = None,
-        region: Region | None = None,
+        visible: Region | None = None,
     ) -> None:
         if not strengths or not all(0 < s < math.inf for s in strengths):
             raise InputError(f"Give one or more strengths above zero, not {list(strengths)}.")
         self.strengths = sorted(set(strengths))
         self.centre = int(np.argmin(abs(np.log(self.strengths))))
         self.plan = Plan(stack, recipe.replace(solver="auto"))
-        self.region = self.plan.stack.box(region or {})
+        self.region = self.plan.preview_region(visible) if visible else self.plan.stack.box({})
         shape = tuple(part.stop - part.start for part in self.region.values())
         if truth is not None:
             check_truth(truth, stack.shape)
         self.truth = truth
+        self.newest: np.ndarray | None = None
+        """The image that was last written to any column."""
         recipes = {}
         for regularizer, solver in product(
             regularizers or [recipe.regularizer], solvers or [recipe.solver]
@@ -134,9 +143,10 @@ class Sweep:
                 0,
                 1,
             )
-            for progress in run.steps():
+            for progress in run.steps(slack=_WARM_SLACK if earlier else 1.0):
                 if run.revision != shown:
                     column.images[index], shown = run.output.data, run.revision
+                    self.newest = run.newest
                     column.revision += 1
                 if (
                     index == self.centre

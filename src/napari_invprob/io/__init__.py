@@ -17,13 +17,22 @@ SUFFIXES = tuple(_FORMATS)
 
 def read(path: str | os.PathLike[str], axes: str | None = None) -> Stack:
     """Read a TIFF (ImageJ, OME or plain) or .npy file. `axes`, as in "TYX", overrides its own."""
-    path = Path(path)
+    stack = _read(Path(path), pixels=True)
+    return stack.replace(axes=axes) if axes else stack
+
+
+def read_header(path: Path) -> Stack:
+    """All that `read` gives except the pixel values, and so quick for a file of any size."""
+    return _read(path, pixels=False)
+
+
+def _read(path: Path, pixels: bool) -> Stack:
     if not path.is_file():
         cause = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {cause}. Give the path of an image file.")
     reader = _format(path).read
     try:
-        stack = reader(path)
+        stack = reader(path, pixels)
     except (InputError, MemoryError):
         raise
     except OSError as error:
@@ -33,7 +42,7 @@ def read(path: str | os.PathLike[str], axes: str | None = None) -> Stack:
             f"Cannot read {path}: it is cut short, damaged or not a {path.suffix} file ({error})."
             " Copy or export it again."
         ) from error
-    return stack.replace(axes=axes or stack.axes, name=stem(path))
+    return stack.replace(name=stem(path))
 
 
 def stem(path: Path) -> str:
@@ -56,5 +65,5 @@ def check_image_output(path: Path, overwrite: bool) -> None:
 
 def _format(path: Path) -> ModuleType:
     if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path} is not of a known format. Use one of: {', '.join(SUFFIXES)}.")
+        raise InputError(f"{path} is not of a known format. Use .tif, .ome.tif or .npy.")
     return _FORMATS[path.suffix.lower()]

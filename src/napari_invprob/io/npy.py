@@ -7,7 +7,9 @@ import numpy as np
 from napari_invprob.stack import Stack
 
 
-def read(path: Path) -> Stack:
+def read(path: Path, pixels: bool) -> Stack:
+    if not pixels:
+        return Stack(np.lib.format.open_memmap(path, "r"), name=path.name)
     with path.open("rb") as file:
         return Stack(np.lib.format.read_array(file, allow_pickle=False), name=path.name)
 

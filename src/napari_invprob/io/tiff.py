@@ -23,13 +23,15 @@ _SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 36
 _SIGNS_OF_DAMAGE = ("invalid page offset", "corrupted", "missing", "failed to read")
 
 
-def read(path: Path) -> Stack:
+def read(path: Path, pixels: bool) -> Stack:
     with _complaints() as complaints, tifffile.TiffFile(path) as tif:
         if not tif.series:
             raise ValueError("it holds no image")
         series = tif.series[0]
-        require_memory(series.nbytes, f"Reading {path}", "Split it into smaller files.")
-        data = series.asarray()
+        data = np.broadcast_to(np.zeros((), series.dtype), series.shape)
+        if pixels:
+            require_memory(series.nbytes, f"Reading {path}", "Split it into smaller files.")
+            data = series.asarray()
         for complaint in complaints:
             if any(sign in complaint for sign in _SIGNS_OF_DAMAGE):
                 raise ValueError(complaint.rpartition("> ")[2])

@@ -21,6 +21,8 @@ class ForwardModel(ABC):
     """The axes of one image, in the order that the operator takes them. Others are looped over."""
     operator: Operator
     """From the unknown to the data."""
+    unknown_shape: Shape
+    """The operator's `in_shape`, known without building the operator."""
     spacing: tuple[float, ...]
     """The unknown's voxel size along each axis, in units of the size along X."""
     noise_gain: float

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,7 @@ from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
 from napari_invprob.costs import Cost, KullbackLeibler, LeastSquares
 from napari_invprob.errors import warn
 from napari_invprob.jobs.base import ForwardModel
-from napari_invprob.jobs.constraints import Constraint
+from napari_invprob.jobs.constraints import Constraint, Positive
 from napari_invprob.jobs.noise_models import NoiseModel
 from napari_invprob.jobs.regularizers import Regularizer, Scales
 
@@ -107,6 +106,13 @@ class Problem:
             return 0
         return int(np.count_nonzero(self.data < self.noise.offset - self.background))
 
+    @property
+    def cut_off(self) -> bool:
+        """Whether more of the data lie below a non-negativity constraint than noise explains."""
+        if self.noise.gain or not isinstance(self.constraint, Positive):
+            return False
+        return bool(np.mean(self.signal < -4 * self.noise.read) > 0.02)
+
     @cached_property
     def fit(self) -> Cost:
         weights = self.measured if self.unmeasured else None
@@ -117,16 +123,8 @@ class Problem:
 
     @cached_property
     def prior(self) -> Cost:
-        shape = self.model.operator.in_shape
+        shape = self.model.unknown_shape
         return self.regularizer.cost(shape, self.model.spacing, self.channel.scales)
-
-    @property
-    def memory(self) -> float:
-        """About how many bytes a solver needs."""
-        unknown = math.prod(self.model.operator.in_shape)
-        terms = self.prior.terms
-        prior = sum(math.prod(t.operator.out_shape) if t.operator else unknown for t in terms)
-        return 4.0 * ((14 if terms else 8) * unknown + 2 * prior)
 
     def objective(self, lam: float) -> Cost:
         return self.fit + lam * self.prior + self.constraint.cost(self.noise.offset)

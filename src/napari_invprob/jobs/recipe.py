@@ -158,7 +158,7 @@ class Recipe(Acquisition):
         path = Path(path)
         if path.suffix.lower() not in io.SUFFIXES:
             text = read_text(path)
-        elif not (text := io.read(path).metadata.get("recipe", "")):
+        elif not (text := io.read_header(path).metadata.get("recipe", "")):
             raise InputError(f"{path} holds no recipe. Give a .toml file or a result's TIFF.")
         try:
             return cls.from_toml(text).anchored(path.parent)

@@ -11,7 +11,7 @@ from napari_invprob import costs
 from napari_invprob.arrays import Shape
 from napari_invprob.costs.base import Objective
 from napari_invprob.errors import InputError
-from napari_invprob.operators import Gradient, Hessian, Starlet
+from napari_invprob.operators import Gradient, Hessian, WaveletDetails
 from napari_invprob.settings import Choice, setting
 
 
@@ -134,7 +134,7 @@ class Tikhonov(Regularizer):
         return costs.SquaredNorm() @ Gradient(shape, spacing=spacing)
 
     def unit(self, scales: Scales) -> float:
-        return 1 / scales.detail
+        return 3 / scales.contrast
 
 
 class Sparse(Regularizer):
@@ -148,18 +148,19 @@ class Sparse(Regularizer):
 
 
 class WaveletSparse(Regularizer):
-    """ℓ1 on the details of an isotropic, shift-invariant wavelet. Suits spots and blobs."""
+    """ℓ1 on the details of a shift-invariant wavelet. Suits texture; slower than the others."""
 
     name = "wavelet"
     label = "Wavelet ℓ1"
 
-    levels: int = setting(3, "Levels", "How many scales are penalised.", advanced=True, ge=1, le=8)
+    wavelet: str = setting("db2", "Wavelet", "An orthogonal one of PyWavelets.", advanced=True)
+    levels: int = setting(2, "Levels", "How many scales are penalised.", advanced=True, ge=1, le=8)
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
-        return costs.L1() @ Starlet(shape, self.levels, spacing, decay=0.25)
+        return costs.L1() @ WaveletDetails(shape, self.wavelet, self.levels, spacing, decay=0.25)
 
     def unit(self, scales: Scales) -> float:
-        return 3.0
+        return 1.1
 
 
 class WeightedSum(Regularizer):

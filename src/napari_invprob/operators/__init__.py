@@ -4,7 +4,7 @@ from napari_invprob.operators.base import Identity, Operator
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.derivatives import Gradient, Hessian
 from napari_invprob.operators.diagonal import Diagonal
-from napari_invprob.operators.wavelet import Starlet
+from napari_invprob.operators.wavelet import WaveletDetails
 from napari_invprob.operators.window import Crop, Pad
 
 __all__ = [
@@ -16,5 +16,5 @@ __all__ = [
     "Identity",
     "Operator",
     "Pad",
-    "Starlet",
+    "WaveletDetails",
 ]

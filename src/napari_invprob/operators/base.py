@@ -90,6 +90,10 @@ class Operator(ABC):
     def _scaled(self, factor: float) -> Operator | None:
         return None
 
+    def _fused_under(self, left: Operator) -> Operator | None:
+        """A faster way to apply `left @ self`. Solvers still see the two parts."""
+        return None
+
     def __matmul__(self, right: Operator) -> Operator:
         if not isinstance(right, Operator):
             return self(right)
@@ -259,16 +263,21 @@ class Composition(Operator):
 
     def __init__(self, *parts: Operator) -> None:
         super().__init__(parts[-1].in_shape, parts[0].out_shape)
-        self.parts = parts
+        self.parts, self._stages = parts, [parts[0]]
+        for part in parts[1:]:
+            if fused := part._fused_under(self._stages[-1]):
+                self._stages[-1] = fused
+            else:
+                self._stages.append(part)
 
     def _apply(self, x: Array) -> Array:
-        for part in reversed(self.parts):
-            x = part._apply(x)
+        for stage in reversed(self._stages):
+            x = stage._apply(x)
         return x
 
     def _adjoint(self, y: Array) -> Array:
-        for part in self.parts:
-            y = part._adjoint(y)
+        for stage in self._stages:
+            y = stage._adjoint(y)
         return y
 
     @property

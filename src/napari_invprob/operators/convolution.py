@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from napari_invprob.arrays import Array, floating, namespace
+from napari_invprob.arrays import Array, compilable, floating, namespace
 from napari_invprob.errors import InputError
+from napari_invprob.operators import blocked
 from napari_invprob.operators.base import Identity, Operator, chosen_axes
 from napari_invprob.operators.fourier import (
     conjugate,
@@ -18,7 +20,7 @@ from napari_invprob.operators.fourier import (
     irfft,
     rfft,
 )
-from napari_invprob.operators.window import Pad
+from napari_invprob.operators.window import Crop, Pad
 
 
 class Convolution(Operator):
@@ -82,11 +84,26 @@ class Convolution(Operator):
         return convolution
 
     def _apply(self, x: Array) -> Array:
-        return irfft(filter_in_place(rfft(x, self.axes), self.transfer), self.in_shape, self.axes)
+        return self._filtered(x, adjoint=False)
 
     def _adjoint(self, y: Array) -> Array:
-        spectrum = filter_in_place(rfft(y, self.axes), self.transfer, adjoint=True)
-        return irfft(spectrum, self.in_shape, self.axes)
+        return self._filtered(y, adjoint=True)
+
+    def _filtered(self, x: Array, adjoint: bool, crop: Crop | None = None) -> Array:
+        """The convolution and then the crop, or the adjoint of both."""
+        shape = self.in_shape
+        in_pieces = self.axes == (0, 1, 2) and self.transfer.shape[:2] == shape[:2]
+        if in_pieces and len(shape) == 3 and math.prod(shape) >= blocked.SMALLEST:
+            if compilable(x) and isinstance(self.transfer, np.ndarray):
+                whole = tuple(slice(0, n) for n in shape)
+                windows = (crop.window if crop else whole, whole)[:: 1 if adjoint else -1]
+                return blocked.convolve(x, self.transfer, adjoint, shape, *windows)
+        x = crop.adjoint(x) if crop and adjoint else x
+        x = irfft(filter_in_place(rfft(x, self.axes), self.transfer, adjoint), shape, self.axes)
+        return crop(x) if crop and not adjoint else x
+
+    def _fused_under(self, left: Operator) -> Operator | None:
+        return _Cropped(left, self) if isinstance(left, Crop) else None
 
     def _with(self, transfer: Array) -> Convolution:
         return Convolution.from_transfer(transfer, self.in_shape, self.axes)
@@ -139,3 +156,15 @@ class Convolution(Operator):
 
     def _scaled(self, factor: float) -> Operator:
         return self._with(factor * self.transfer)
+
+
+class _Cropped(Operator):
+    def __init__(self, crop: Crop, convolution: Convolution) -> None:
+        super().__init__(crop.in_shape, crop.out_shape)
+        self.crop, self.convolution = crop, convolution
+
+    def _apply(self, x: Array) -> Array:
+        return self.convolution._filtered(x, False, self.crop)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.convolution._filtered(y, True, self.crop)

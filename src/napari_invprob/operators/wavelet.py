@@ -1,12 +1,15 @@
-"""The isotropic undecimated wavelet transform."""
+"""The undecimated wavelet transform."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
+import pywt
 
 from napari_invprob.arrays import Array, namespace
+from napari_invprob.errors import InputError
 from napari_invprob.operators.base import Operator
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.fourier import (
@@ -18,36 +21,41 @@ from napari_invprob.operators.fourier import (
 )
 
 
-class Starlet(Operator):
-    """The detail bands of the à trous B3-spline wavelet, finest first, along a new first axis.
+class WaveletDetails(Operator):
+    """The detail bands of a separable, undecimated wavelet, finest first, along a new first axis.
 
-    Band j is the difference of two successive smoothings, times `decay`ʲ. The transform is
-    shift-invariant, takes any shape, and has `levels` bands in any dimension. An axis whose
-    `spacing` is 2ᵏ times the finest is left alone for the first k levels, so bands stay round.
-    Starck, Fadili and Murtagh, "The undecimated wavelet decomposition and its reconstruction".
+    It is shift-invariant and takes any shape. With the coarse band that it leaves out, and with
+    `decay` 1, it would be a tight frame; level j is multiplied by `decay`ʲ. An axis whose `spacing`
+    is 2ᵏ times the finest joins in at level k. `wavelet` is an orthogonal one of PyWavelets.
     """
 
     def __init__(
         self,
         shape: Sequence[int],
-        levels: int = 3,
+        wavelet: str = "db2",
+        levels: int = 2,
         spacing: Sequence[float] | None = None,
         decay: float = 1.0,
     ) -> None:
-        super().__init__(shape, (levels, *shape))
+        if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
+            raise InputError(f"{wavelet!r} is not an orthogonal wavelet. Try haar, db2 or sym4.")
+        filters = np.array(pywt.Wavelet(wavelet).filter_bank[:2]) / math.sqrt(2)
         self._axes = tuple(range(len(shape)))
         spacing = spacing or [1.0] * len(shape)
         delays = [round(math.log2(h / min(spacing))) for h in spacing]
-        grids = frequencies(self.in_shape, self._axes)
-        smooth = np.ones(np.broadcast_shapes(*(f.shape for f in grids)))
-        self._bands = []
+        grids = frequencies(tuple(shape), self._axes)
+        coarse = [np.ones_like(f) for f in grids]
+        self._bands: list[np.ndarray] = []
         for level in range(levels):
-            smoother = smooth
-            for f, delay in zip(grids, delays, strict=True):
-                if level >= delay:
-                    smoother = smoother * np.cos(np.pi * f * 2 ** (level - delay)) ** 4
-            self._bands.append((decay**level * (smooth - smoother)).astype(np.float32))
-            smooth = smoother
+            passes = []  # For each axis, the low-pass and then the high-pass response.
+            for f, delay, before in zip(grids, delays, coarse, strict=True):
+                turn = np.exp(-2j * np.pi * f * 2.0 ** (level - delay))
+                split = [before * np.polyval(taps[::-1], turn) for taps in filters]
+                passes.append(split if level >= delay else [before])
+            coarse, *details = product(*passes)
+            for band in details:
+                self._bands.append(math.prod(band, start=decay**level).astype(np.complex64))
+        super().__init__(shape, (len(self._bands), *shape))
 
     def _apply(self, x: Array) -> Array:
         spectrum = rfft(x, self._axes)
@@ -56,13 +64,14 @@ class Starlet(Operator):
 
     def _adjoint(self, y: Array) -> Array:
         spectrum = sum(
-            filter_in_place(rfft(y[j, ...], self._axes), band) for j, band in enumerate(self._bands)
+            filter_in_place(rfft(y[j, ...], self._axes), band, adjoint=True)
+            for j, band in enumerate(self._bands)
         )
         return irfft(spectrum, self.in_shape, self._axes)
 
     @cached_property
     def normal(self) -> Convolution:
-        power = sum(band.astype(float) ** 2 for band in self._bands)
+        power = sum(abs(band.astype(complex)) ** 2 for band in self._bands)
         return Convolution.from_transfer(power, self.in_shape, self._axes)
 
     @cached_property

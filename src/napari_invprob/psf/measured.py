@@ -36,21 +36,29 @@ def prepare(image: np.ndarray, zoom: Sequence[float]) -> np.ndarray:
 
 
 def _background(psf: np.ndarray) -> tuple[float, float]:
-    """The camera's offset and noise, from the corners.
+    """The camera's offset and noise: a level that the darkest voxels share.
 
-    A tightly cropped PSF is not dark in its corners either, but there it still slopes.
+    A computed or tightly cropped PSF has light in its corners too, but no such plateau.
     """
     grids = np.meshgrid(*(np.linspace(-1, 1, n) for n in psf.shape), indexing="ij", sparse=True)
     radius = np.sqrt(sum(grid**2 for grid in grids))
     inner, outer = np.quantile(radius, [0.6, 0.85])
     corners, ring = psf[radius >= outer], psf[(radius >= inner) & (radius <= outer)]
-    if not ring.size or corners.size < 4:
+    if not ring.size or psf.shape[-1] < 5:
         return 0.0, 0.0
+    smooth = ndimage.uniform_filter(psf, 5)
+    bend = np.diff(psf, 2, axis=-1)[(smooth <= np.quantile(smooth, 0.3))[..., 1:-1]]
+    noise = float(1.4826 * np.median(abs(bend)) / 6**0.5) if bend.size else 0.0
     level = float(np.median(corners))
-    if level < 2 * (np.median(ring) - level) or level > 0.95 * psf.max():
-        return 0.0, 0.0
-    bend = np.diff(psf, 2, axis=-1)[(radius >= inner)[..., 1:-1]]
-    return level, float(1.4826 * np.median(abs(bend)) / 6**0.5) if bend.size else 0.0
+    darkest = float(np.quantile(smooth, 0.01)) + 2.33 * noise / 5 ** (psf.ndim / 2)
+    if darkest < level - max(
+        0.02 * level, noise
+    ):  # The cone of a wide-field PSF lights the corners.
+        level = darkest
+        plateau = np.mean(abs(psf - level) <= 0.1 * abs(level) + noise) > 0.1
+    else:
+        plateau = np.median(ring) - level <= (abs(level) + noise) / 2
+    return (level, noise) if plateau and level < 0.95 * psf.max() else (0.0, 0.0)
 
 
 def _without_noise(psf: np.ndarray, noise: float) -> np.ndarray:

@@ -64,6 +64,8 @@ class Solver(Choice):
 
     noun = "solver"
     options: ClassVar[dict[str, type[Solver]]] = {}
+    patience: ClassVar[int] = 1
+    """Over how many iterations `change` is the largest: one short step may not mean the end."""
 
     @abstractmethod
     def objection(self, objective: Cost) -> str | None:
@@ -94,7 +96,7 @@ class Solver(Choice):
             iterations, tol = solver.limits()
             stop = SmallChange(tol) | MaxIterations(iterations)
         steps = solver._steps(objective, start.x, start.state)
-        return _iterates(steps, start.x, stop, field_of_view(objective))
+        return _iterates(steps, start.x, stop, field_of_view(objective), solver.patience)
 
     def solve(
         self, objective: Cost, start: Array | Iterate | None = None, stop: StopRule | None = None
@@ -112,18 +114,20 @@ class IterativeSolver(Solver):
 
 
 def _iterates(
-    steps: Iterator[Step], x: Array, stop: StopRule, view: Crop | None
+    steps: Iterator[Step], x: Array, stop: StopRule, view: Crop | None, patience: int
 ) -> Iterator[Iterate]:
     seconds, resumed = 0.0, time.perf_counter()
+    changes: deque[float] = deque(maxlen=patience)
     for count, step in enumerate(steps, 1):
-        change, x = relative_change(step.x, x, view.window if view else None), step.x
-        if not math.isfinite(change):
+        changes.append(relative_change(step.x, x, view.window if view else None))
+        x = step.x
+        if not math.isfinite(changes[-1]):
             raise InputError(
                 f"The estimate overflowed at iteration {count}. Rescale the data, or bring λ"
                 " nearer to its automatic value."
             )
         seconds += time.perf_counter() - resumed
-        iterate = Iterate(x, count, change, seconds, state=step.state)
+        iterate = Iterate(x, count, max(changes), seconds, state=step.state)
         if reason := step.final or stop.reason(iterate):
             yield replace(iterate, stop_reason=reason)
             return

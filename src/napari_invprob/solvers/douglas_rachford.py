@@ -10,7 +10,7 @@ from napari_invprob.operators import Identity
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.inner_prox import InnerProx
 from napari_invprob.solvers.linear import solve_linear
-from napari_invprob.solvers.structure import bounds, unbounded, without_prox
+from napari_invprob.solvers.structure import without_prox
 
 
 class DouglasRachford(IterativeSolver):
@@ -33,8 +33,7 @@ class DouglasRachford(IterativeSolver):
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         quadratic = Objective(term for term in objective.terms if term.quadratic)
-        rest = [term for term in unbounded(objective) if not term.quadratic]
-        prox = InnerProx(rest, bounds(objective), x)
+        prox = InnerProx((term for term in objective.terms if not term.quadratic), x)
         step = 10 / (objective.terms[0].lipschitz or 1.0)
         system = Identity(x.shape) + step * quadratic.hessian(x.shape)
         pull = step * quadratic.pull(x)

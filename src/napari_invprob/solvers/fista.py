@@ -40,10 +40,10 @@ class FISTA(IterativeSolver):
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         smooth, box = Objective(term for term in objective.terms if term.smooth), bounds(objective)
         x = box.prox(x) if box else x
-        prox = InnerProx([term for term in unbounded(objective) if not term.smooth], box, x)
+        prox = InnerProx((term for term in objective.terms if not term.smooth), x)
         known = smooth.lipschitz
         step = 1 / (known or stiffness(smooth.terms, x))
-        ahead, t = x, 1.0
+        ahead, t, value = x, 1.0, math.inf
         gradient = smooth.gradient(ahead)
         while True:
             new = prox(ahead - step * gradient, step)
@@ -57,7 +57,9 @@ class FISTA(IterativeSolver):
                     step /= 2
                     continue
                 step *= 1.05
-            if not self.accelerated or inner(ahead - new, new - x) > 0:
+            # Momentum would pile up the errors of an inexact prox, so then the value must fall too.
+            before, value = value, math.inf if prox.exact else objective(new)
+            if not self.accelerated or value > before or inner(ahead - new, new - x) > 0:
                 t = 1.0
             previous, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
             ahead = new + (previous - 1) / t * (new - x)

@@ -6,7 +6,7 @@ The constants were fitted for the fastest convergence over real images, blurs, b
 
 from collections.abc import Sequence
 
-from napari_invprob.arrays import Array
+from napari_invprob.arrays import Array, mean, namespace
 from napari_invprob.costs.base import Term
 from napari_invprob.costs.data_term import DataTerm
 
@@ -36,6 +36,18 @@ def penalties(terms: Sequence[Term], x: Array) -> list[float]:
 def stiffness(terms: Sequence[Term], x: Array) -> float:
     """The typical curvature of a sum of terms: one over a fair first step down its gradient."""
     return sum(term.gain * _curvature(term, x) for term in terms) or 1.0
+
+
+def local_stiffness(terms: Sequence[Term], x: Array) -> Array:
+    """`stiffness` for each element of `x`: a diagonal preconditioner."""
+    result = namespace(x).zeros_like(x)
+    for term in terms:
+        curvature = term.cost.local_curvature(term.forward(x))
+        if isinstance(curvature, float):
+            result += term.weight * term.gain * curvature
+        else:
+            result += term.weight * term.gain**0.5 * abs(term.backward(curvature))
+    return result + (1e-3 * mean(result) or 1.0)
 
 
 def _curvature(term: Term, x: Array) -> float:

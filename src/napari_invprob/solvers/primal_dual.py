@@ -39,7 +39,7 @@ class PrimalDual(IterativeSolver):
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         terms, box = unbounded(objective), bounds(objective)
-        rates = [penalty * PD[i > 0] for i, penalty in enumerate(penalties(terms, x))]
+        rates = penalties(terms, x)
         step = 0.99 / sum(rate * term.gain for rate, term in zip(rates, terms, strict=True))
         duals = [namespace(x).zeros_like(term.forward(x)) for term in terms]
         if isinstance(state, _Duals) and [p.shape for p in state.per_weight] == [
@@ -55,6 +55,3 @@ class PrimalDual(IterativeSolver):
                 duals[i] = duals[i] + _RELAXATION * (dual - duals[i])
             x = x + _RELAXATION * (new - x)
             yield Step(new, _Duals([p / t.weight for t, p in zip(terms, duals, strict=True)]))
-
-
-PD = [1, 1]

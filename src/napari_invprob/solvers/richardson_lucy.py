@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from napari_invprob.arrays import Array, inner, like, mean, namespace
+from napari_invprob.arrays import Array, at_least, copy, inner, like, mean, namespace
 from napari_invprob.costs import Cost, KullbackLeibler
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.structure import bounds, unbounded
@@ -44,25 +44,27 @@ class AcceleratedRichardsonLucy(RichardsonLucy):
     """
 
     name = "accelerated-richardson-lucy"
-    label = "Accelerated Richardson-Lucy"
+    label = "Accelerated R-L"
 
     iterations: int = iterations_setting(12)
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         update = _Update(objective, x)
-        x = ahead = update.positive(x)
-        xp, last_move = namespace(x), None
+        x = update.positive(x)
+        ahead, move = copy(x), None
         while True:
             new = update(ahead)
-            move = new - ahead
-            energy = 0.0 if last_move is None else inner(last_move, last_move)
-            momentum = min(max(inner(move, last_move) / energy, 0), 0.99) if energy else 0.0
-            last_move = move
-            ahead = new - x
+            ahead -= new
+            energy = 0.0 if move is None else inner(move, move)
+            momentum = min(max(inner(ahead, move) / energy, 0), 0.99) if energy else 0.0
+            move = ahead
+            # Extrapolate by a factor of at least 0.1: a pixel that reached zero could never leave it.
+            ahead = x / new
             x = new
-            ahead *= momentum
-            ahead += x
-            ahead = xp.maximum(ahead, 0.1 * x)  # A pixel that reached zero could never leave it.
+            ahead *= -momentum
+            ahead += 1 + momentum
+            ahead = at_least(ahead, 0.1)
+            ahead *= x
             yield Step(x)
 
 
@@ -81,20 +83,20 @@ class _Update:
         self.level = self.cost.average(self.data)
         seen = self.term.backward(self.cost.weighted(xp.ones_like(self.data)))
         self.rate = 1 / xp.clip(seen, 1e-3 * float(xp.max(seen)) or 1.0, None)
+        # Far below any count, and far above the denormal numbers that would slow the FFTs.
+        self.floor = 1e-12 * (self.level or 1e-6)
 
     def positive(self, x: Array) -> Array:
         """A start with no zeros, which a multiplicative update could not move."""
-        level = max(mean(x), 0) or self.level
-        return namespace(x).clip(x, 1e-6 * level, None)
+        return namespace(x).clip(x, 1e-6 * max(mean(x), self.level, self.floor), None)
 
     def __call__(self, x: Array) -> Array:
-        xp = namespace(x)
-        ratio = self.cost.mean_counts(self.term.forward(x))
-        ratio = self.data / xp.clip(ratio, 1e-6 * self.level or 1.0, None)
+        ratio = at_least(self.cost.mean_counts(self.term.forward(x)), 1e6 * self.floor)
+        ratio **= -1
+        ratio *= self.data
         ratio -= 1
         new = self.term.backward(self.cost.weighted(ratio))
-        del ratio
         new *= self.rate
         new += 1
         new *= x
-        return abs(new)  # Rounding in the FFT can leave a factor just below zero.
+        return at_least(new, self.floor)

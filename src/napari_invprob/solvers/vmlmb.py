@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from itertools import count
 from typing import Any
 
 from napari_invprob.arrays import Array, inner, like, namespace
@@ -9,21 +10,25 @@ from napari_invprob.costs import Box, Cost
 from napari_invprob.costs.base import Objective
 from napari_invprob.settings import setting
 from napari_invprob.solvers.base import IterativeSolver, Step, tol_setting
-from napari_invprob.solvers.penalties import stiffness
+from napari_invprob.solvers.penalties import local_stiffness
 from napari_invprob.solvers.structure import bounds, outside_poisson_domain, unbounded
+
+Pair = tuple[Array, Array]
+"""A step, and the change of the gradient along it."""
 
 
 class VMLMB(IterativeSolver):
     """A quasi-Newton method with bounds, for smooth regularizers such as Good's roughness.
 
     Thiébaut, "Optimization issues in blind deconvolution algorithms": L-BFGS on the variables
-    that the bounds leave free, with a backtracking search along the projected path.
+    that the bounds leave free, with a diagonal preconditioner and a backtracking search along the projected path.
     """
 
     name = "vmlmb"
     label = "VMLMB"
+    patience = 5
 
-    tol: float = tol_setting(2e-4)
+    tol: float = tol_setting(5e-4)
     memory: int = setting(
         3, "Memory", "How many past steps shape the next one.", advanced=True, ge=1, le=50
     )
@@ -37,10 +42,11 @@ class VMLMB(IterativeSolver):
         smooth, box = Objective(unbounded(objective)), bounds(objective) or Box()
         x = box.prox(x)
         value, gradient = smooth.value_and_gradient(x)
-        first_step = 1 / stiffness(smooth.terms, x)
-        history: deque[tuple[Array, Array]] = deque(maxlen=self.memory)
-        while True:
-            direction = _direction(gradient, history, _free(x, gradient, box), first_step)
+        history: deque[Pair] = deque(state if isinstance(state, deque) else (), self.memory)
+        for iteration in count():
+            if iteration % 10 == 0:
+                scaling = 1 / local_stiffness(smooth.terms, x)
+            direction = _direction(gradient, history, _free(x, gradient, box), scaling)
             found = _line_search(smooth, box, x, value, gradient, direction)
             if found is None:
                 if not history:
@@ -50,7 +56,7 @@ class VMLMB(IterativeSolver):
             new, value, new_gradient = found
             history.append((new - x, new_gradient - gradient))
             x, gradient = new, new_gradient
-            yield Step(x)
+            yield Step(x, history)
 
 
 def _free(x: Array, gradient: Array, box: Box) -> Array | None:
@@ -60,21 +66,20 @@ def _free(x: Array, gradient: Array, box: Box) -> Array | None:
     return xp.astype(~held, x.dtype) if xp.any(held) else None
 
 
-def _direction(
-    gradient: Array, history: deque[tuple[Array, Array]], free: Array | None, scale: float
-) -> Array:
+def _direction(gradient: Array, history: deque[Pair], free: Array | None, scaling: Array) -> Array:
     """The two-loop recursion of L-BFGS, within the free variables."""
     q = -gradient if free is None else -gradient * free
     used = []
     for s, y in reversed(history):
         y = y if free is None else y * free
         if (curvature := inner(s, y)) > 0:
-            if not used:
-                scale = curvature / inner(y, y)
             alpha = inner(s, q) / curvature
             q -= alpha * y
             used.append((s, y, curvature, alpha))
-    q *= scale
+    q *= scaling
+    if used:
+        _, y, curvature, _ = used[0]
+        q *= curvature / inner(y, scaling * y)
     for s, y, curvature, alpha in reversed(used):
         q += (alpha - inner(y, q) / curvature) * s
     return q if free is None else q * free

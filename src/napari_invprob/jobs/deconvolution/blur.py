@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 import numpy as np
 import scipy.fft
 
-from napari_invprob.arrays import Shape, norm
+from napari_invprob.arrays import Shape
 from napari_invprob.jobs.base import ForwardModel
 from napari_invprob.operators import Convolution, Crop, Diagonal, Operator
 from napari_invprob.operators.fourier import frequencies, rfft
@@ -26,13 +26,16 @@ class Blur(ForwardModel):
         self, kernel: np.ndarray, shape: Shape, spacing: tuple[float, ...], periodic: bool
     ) -> None:
         self.axes, self.spacing, self.periodic = "ZYX"[-len(shape) :], spacing, periodic
-        self.kernel, self.noise_gain = kernel, norm(kernel)
+        self.kernel, self.noise_gain = kernel, float(np.linalg.norm(kernel))
         self.halo = tuple(_reach(kernel, axis) for axis in range(kernel.ndim))
+        # The cone of a wide-field PSF is wider than any margin. Along Z, half its light would wrap
+        # around in a margin thinner than the stack; sideways, far less.
+        widest = [max(n if a == "Z" else n // 2, 32) for a, n in zip(self.axes, shape, strict=True)]
         grid = [
-            n if periodic else scipy.fft.next_fast_len(n + min(2 * margin, max(n, 16)), real=True)
-            for n, margin in zip(shape, self.halo, strict=True)
+            n if periodic else scipy.fft.next_fast_len(n + min(2 * margin, most), real=True)
+            for n, margin, most in zip(shape, self.halo, widest, strict=True)
         ]
-        self.view = Crop(grid, shape)
+        self.view, self.unknown_shape = Crop(grid, shape), tuple(grid)
 
     @cached_property
     def operator(self) -> Operator:  # type: ignore[override]

@@ -1,0 +1,43 @@
+name: napari-invprob
+display_name: Inverse Problems
+categories: [Image Processing]
+contributions:
+  commands:
+    - id: napari-invprob.reconstruct
+      title: Reconstruct
+      python_name: napari_invprob.widgets.reconstruct:ReconstructPanel
+    - id: napari-invprob.compare
+      title: Compare
+      python_name: napari_invprob.widgets.compare:ComparePanel
+    - id: napari-invprob.simulate
+      title: Simulate
+      python_name: napari_invprob.widgets.simulate:SimulatePanel
+    - id: napari-invprob.sample_cell
+      title: Blurred cell
+      python_name: napari_invprob.widgets.samples:cell
+    - id: napari-invprob.sample_channels
+      title: Blurred cell in three channels
+      python_name: napari_invprob.widgets.samples:channels
+    - id: napari-invprob.sample_volume
+      title: Blurred confocal volume
+      python_name: napari_invprob.widgets.samples:volume
+  widgets:
+    - command: napari-invprob.reconstruct
+      display_name: Reconstruct
+    - command: napari-invprob.compare
+      display_name: Compare
+    - command: napari-invprob.simulate
+      display_name: Simulate
+  sample_data:
+    - command: napari-invprob.sample_cell
+      key: cell
+      display_name: Blurred cell (time series)
+    - command: napari-invprob.sample_channels
+      key: channels
+      display_name: Blurred cell (three channels)
+    - command: napari-invprob.sample_volume
+      key: volume
+      display_name: Blurred confocal volume
+  menus:
+    napari/layers/filter:
+      - command: napari-invprob.reconstruct

@@ -1,0 +1,1 @@
+"""The panels. Only this package imports Qt, napari or magicgui."""

@@ -1,0 +1,291 @@
+"""The Compare panel: regularizers, solvers and strengths side by side in napari's grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any
+
+from magicgui.widgets import Container, LineEdit, SpinBox
+from napari.components import ViewerModel
+from napari.experimental import link_layers
+from napari.layers import Image
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QCheckBox,
+    QGridLayout,
+    QGroupBox,
+    QTableWidget,
+    QTableWidgetItem,
+    QTabWidget,
+)
+
+from napari_invprob.engine import report
+from napari_invprob.engine.run import Progress
+from napari_invprob.engine.sweep import Column, Sweep, geometric
+from napari_invprob.errors import InputError
+from napari_invprob.io.figure import write_figure
+from napari_invprob.io.table import shown, write_table
+from napari_invprob.jobs.regularizers import Regularizer
+from napari_invprob.settings import Choice
+from napari_invprob.solvers import Solver
+from napari_invprob.widgets import layers
+from napari_invprob.widgets.controls import LayerBox, ask_save, row
+from napari_invprob.widgets.panel import Panel
+from napari_invprob.widgets.plots import PlotView
+from napari_invprob.widgets.reconstruct import LARGE, ReconstructPanel
+
+_HEADINGS = {
+    "result": "result",
+    "strength": "×",
+    "lam": "λ",
+    "snr_db": "SNR",
+    "psnr_db": "PSNR",
+    "ssim": "SSIM",
+    "seconds": "s",
+    "iterations": "iterations",
+    "residual_rms": "residual",
+    "residual_correlation": "correlation",
+    "error": "error",
+}
+
+
+class Ticks(QGroupBox):
+    """A tick for each option of a family."""
+
+    def __init__(self, title: str, family: type[Choice], ticked: tuple[str, ...] = ()) -> None:
+        super().__init__(title)
+        self.setToolTip("With none ticked, the one in the Reconstruct panel is used.")
+        self.boxes: dict[str, QCheckBox] = {}
+        grid = QGridLayout(self)
+        grid.setContentsMargins(4, 12, 4, 2)
+        grid.setSpacing(0)
+        for name, option in family.options.items():
+            if name != "auto":
+                box = QCheckBox(option.label, checked=name in ticked)
+                box.setToolTip(f"<p>{option.summary()}</p>")
+                grid.addWidget(box, *divmod(len(self.boxes), 2))
+                self.boxes[name] = box
+
+    def ticked(self, current: Choice) -> list[Any]:
+        """The `current` option keeps its settings."""
+        names = [name for name, box in self.boxes.items() if box.isChecked()]
+        return [current if name == current.name else name for name in names]
+
+
+@dataclass(eq=False)
+class Comparison:
+    """The worker sets `sweep`; the window only reads it."""
+
+    source: Image
+    sweep: Sweep | None = None
+    layers: dict[Column, layers.LiveLayer] = field(default_factory=dict)
+    revisions: dict[Column, int] = field(default_factory=dict)
+
+
+class ComparePanel(Panel):
+    """The input and the forward model are those of the Reconstruct panel."""
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        self.comparison: Comparison | None = None
+        self._rows: list[tuple[Column, int, Any]] = []
+
+        self.regularizers = Ticks("Regularizers", Regularizer, ("hessian", "tv", "goods"))
+        self.solvers = Ticks("Solvers", Solver)
+        self.lowest = LineEdit(value="0.25", tooltip="The least multiple of the automatic λ.")
+        self.highest = LineEdit(value="4", tooltip="The greatest multiple of the automatic λ.")
+        self.count = SpinBox(value=5, min=1, max=99, tooltip="How many strengths, in equal ratios.")
+        self.truth = LayerBox(
+            self.viewer, [("None", False)], label="Truth", tooltip="Gives SNR, PSNR and SSIM."
+        )
+        settings = Container(
+            widgets=[row(self.lowest, self.highest, self.count, label="Strengths"), self.truth]
+        )
+        self.lowest.min_width = self.highest.min_width = 30
+        settings.margins = (0, 0, 0, 0)
+        self.place(self.body, settings, self.regularizers, self.solvers)
+
+        self.table = QTableWidget(editTriggers=QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.table.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.table.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.table.verticalHeader().hide()
+        self.table.verticalHeader().setDefaultSectionSize(20)
+        self.table.itemSelectionChanged.connect(lambda: self.attempt(self._row_chosen))
+        self.plots = [PlotView(height=200, legend=True) for _ in range(2)]
+        self.tabs = QTabWidget(maximumHeight=240)
+        for page, title in zip(
+            [self.table, *self.plots], ("Table", "Quality", "Speed"), strict=True
+        ):
+            self.tabs.addTab(page, title)
+        self.run_button = self.button("Compare", "Run every ticked pairing.", self.run)
+        self.stop_button = self.button("Stop", "Stop, and keep what is done.", self.stop)
+        self.adopt_button = self.button(
+            "Use this one", "Put the selected row's recipe into the Reconstruct panel.", self.adopt
+        )
+        self.exports = row(
+            self.button("Save table…", "As CSV.", self._save_table),
+            self.button("Save figure…", "Both plots, as PNG.", self._save_figure),
+        )
+        buttons = row(self.run_button, self.stop_button, self.adopt_button)
+        self.place(self.footer, buttons, self.progress, self.status, self.tabs, self.exports)
+        self.status.setText("The input and the forward model are those of the Reconstruct panel.")
+        self.viewer.dims.events.current_step.connect(self._name_layers)
+        self.refresh_buttons()
+
+    def run(self) -> None:
+        main = ReconstructPanel.of(self.viewer)
+        recipe, source = main.recipe, main.source
+        try:
+            strengths = geometric(
+                float(self.lowest.value), float(self.highest.value), self.count.value
+            )
+        except ValueError as error:
+            raise InputError(
+                f"The strengths need two numbers, such as 0.25 and 4. {error}"
+            ) from None
+        stack = layers.stack_of(source)
+        truth = layers.stack_of(self.truth.value) if self.truth.value else None
+        visible = None
+        if math.prod(stack.shape) > LARGE:
+            visible = layers.visible_region(self.viewer, source, recipe.calibrate(stack).axes)
+        choices = self.regularizers.ticked(recipe.regularizer), self.solvers.ticked(recipe.solver)
+        earlier, self.comparison = self.comparison, Comparison(source)
+        for live in earlier.layers.values() if earlier else ():
+            live.remove()
+        comparison = self.comparison
+
+        def work() -> Generator[Progress, None, None]:
+            comparison.sweep = Sweep(stack, recipe, *choices, strengths, truth, visible)
+            yield from comparison.sweep.steps()
+
+        self.table.setRowCount(0)
+        self._rows = []
+        self.start(work)
+
+    def adopt(self) -> None:
+        assert self.comparison
+        main, (column, index, cell) = (
+            ReconstructPanel.of(self.viewer),
+            self._rows[self.table.currentRow()],
+        )
+        if cell.error:
+            raise InputError(f"That result failed. {cell.error}")
+        if self.comparison.source in self.viewer.layers:
+            main.input.value = self.comparison.source
+        main.recipe = cell.recipe
+        self.status.setText(
+            f"The Reconstruct panel now has {column.label} ×{cell.recipe.strength:g}."
+        )
+
+    def show_progress(self, steps: list[Progress]) -> None:
+        self._show()
+        if not self.worker.stopped:
+            self.status.setText(f"{steps[-1].stage}… {len(self._rows)} done.")
+
+    def show_end(self) -> None:
+        self._show()
+        if not (self.comparison and (sweep := self.comparison.sweep)):
+            return
+        for live in self.comparison.layers.values():
+            if live.layer is not None:
+                live.layer.refresh()
+        if len(self._rows) == len(sweep.columns) * len(sweep.strengths):
+            self.progress.setValue(self.progress.maximum())
+            errors = [cell.error for _, _, cell in self._rows if cell.error]
+            failed = f" {len(errors)} failed. {errors[0]}" if errors else ""
+            self.status.setText(f"Done. Move the λ slider under the image, or pick a row.{failed}")
+
+    def _show(self) -> None:
+        comparison = self.comparison
+        if not (comparison and (sweep := comparison.sweep)):
+            return
+        for column in sweep.columns:
+            if (revision := column.revision) != comparison.revisions.get(column, 0):
+                comparison.revisions[column] = revision
+                self._show_column(comparison, sweep, column)
+        if len(cells := sweep.cells()) != len(self._rows):
+            self._rows = cells
+            self._fill_table(report.table(sweep, cells))
+            for view, plot in zip(self.plots, report.plots(sweep), strict=True):
+                view.draw(plot, marks=True)
+            self._name_layers()
+
+    def _show_column(self, comparison: Comparison, sweep: Sweep, column: Column) -> None:
+        others = [live.layer for live in comparison.layers.values() if live.present]
+        new = column not in comparison.layers
+        live = comparison.layers.setdefault(
+            column, layers.LiveLayer(self.viewer, comparison.source)
+        )
+        if not new and not live.present:
+            return  # The user deleted it.
+        leads = not others or others[0] is live.layer
+        limits = sweep.newest is not None and leads and column.cells.get(sweep.centre) is None
+        limits = layers.contrast_of(sweep.newest) if limits else None
+        layer = live.show(column.images, column.label, sweep.region, limits, lead="λ")
+        if not new:
+            return
+        layer.name_overlay.visible = layer.name_overlay.gridded = True
+        if others:
+            layer.contrast_limits_range = others[0].contrast_limits_range
+            layer.contrast_limits = others[0].contrast_limits
+            link_layers([*others, layer], ("contrast_limits", "gamma", "colormap"))
+        else:
+            comparison.source.name_overlay.visible = comparison.source.name_overlay.gridded = True
+            self.viewer.canvas.grid.enabled = True
+            self.viewer.dims.set_point(-layer.ndim, sweep.centre)
+            self.viewer.dims.set_axis_label(-layer.ndim, "λ")
+
+    def _name_layers(self, _: object = None) -> None:
+        """The λ axis counts steps, so each layer's name says what λ is on show."""
+        for column, live in self.comparison.layers.items() if self.comparison else ():
+            if live.layer is not None and live.present and self.viewer.dims.ndim >= live.layer.ndim:
+                cell = column.cells.get(round(self.viewer.dims.point[-live.layer.ndim]))
+                live.layer.name = column.label + (
+                    f"  λ = {cell.lam:.3g}" if cell and not cell.error else ""
+                )
+                live.layer.metadata = dict(cell.metadata) if cell else {}
+
+    def _fill_table(self, rows: list[dict[str, Any]]) -> None:
+        keys = [key for key in _HEADINGS if key in rows[0]]
+        self.table.setRowCount(len(rows))
+        self.table.setColumnCount(len(keys))
+        self.table.setHorizontalHeaderLabels([_HEADINGS[key] for key in keys])
+        for i, values in enumerate(rows):
+            for j, key in enumerate(keys):
+                digits = 4 if key.endswith("_db") else 3
+                self.table.setItem(i, j, QTableWidgetItem(shown(values[key], digits)))
+        self.table.resizeColumnsToContents()
+
+    def _row_chosen(self) -> None:
+        self.refresh_buttons()
+        if self.comparison and self.table.selectedItems():
+            column, index, _ = self._rows[self.table.currentRow()]
+            live = self.comparison.layers.get(column)
+            if live and live.layer is not None and live.present:
+                self.viewer.dims.set_point(-live.layer.ndim, index)
+                self.viewer.layers.selection.active = live.layer
+
+    def refresh_buttons(self) -> None:
+        running = not self.worker.stopped
+        self.run_button.enabled, self.stop_button.enabled = not running, running
+        self.adopt_button.enabled = bool(self.table.selectedItems())
+        self.exports.enabled = bool(self._rows)
+
+    def layers_changed(self) -> None:
+        if self.comparison and self.comparison.source not in self.viewer.layers:
+            self.stop()
+
+    def _sweep(self) -> Sweep:
+        assert self.comparison
+        assert self.comparison.sweep
+        return self.comparison.sweep
+
+    def _save_table(self) -> None:
+        if path := ask_save(self, "Save table", "comparison.csv", "Tables (*.csv)"):
+            write_table(path, report.table(self._sweep(), self._rows))
+
+    def _save_figure(self) -> None:
+        if path := ask_save(self, "Save figure", "comparison.png", "Pictures (*.png)"):
+            write_figure(path, report.plots(self._sweep()))

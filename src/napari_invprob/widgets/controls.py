@@ -1,0 +1,161 @@
+"""Small controls that the panels share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import ComboBox, Container, Label, PushButton, Slider
+from napari.components import ViewerModel
+from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy, QWidget
+
+from napari_invprob import io
+from napari_invprob.errors import InputError
+from napari_invprob.jobs.deconvolution.measured import InlineImage
+from napari_invprob.widgets.layers import images, stack_of
+
+IMAGE_FILES = f"Images ({' '.join('*' + suffix for suffix in io.SUFFIXES)})"
+
+
+def row(*widgets: Any, label: str = "") -> Container:
+    container = Container(widgets=widgets, layout="horizontal", labels=False, label=label)
+    container.margins = (0, 0, 0, 0)
+    return container
+
+
+def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
+    widget = PushButton(text=text, tooltip=tooltip)
+    widget.changed.connect(lambda: action())
+    return widget
+
+
+def narrow(box: ComboBox) -> ComboBox:
+    """A long entry must not widen the dock."""
+    box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    box.native.setMinimumContentsLength(6)
+    box.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+    return box
+
+
+def ask_open(parent: QWidget, title: str, kinds: str) -> list[Path]:
+    return [Path(name) for name in QFileDialog.getOpenFileNames(parent, title, "", kinds)[0]]
+
+
+def ask_save(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
+    """The dialog itself asks before it lets a file be replaced."""
+    dialog = QFileDialog(parent, title, "", kinds)
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    dialog.setDefaultSuffix(Path(name).suffix[1:])
+    dialog.selectFile(name)
+    return Path(dialog.selectedFiles()[0]) if dialog.exec() else None
+
+
+class LayerBox(ComboBox):
+    """The viewer's image layers, after some `fixed` entries. Its panel keeps it up to date."""
+
+    def __init__(
+        self, viewer: ViewerModel, fixed: Sequence[tuple[str, Any]] = (), **settings: Any
+    ) -> None:
+        self._viewer, self.fixed = viewer, list(fixed)
+        super().__init__(choices=self._entries, **settings)
+        narrow(self)
+
+    def _entries(self, _: object = None) -> list[tuple[str, Any]]:
+        return [*self.fixed, *((layer.name, layer) for layer in images(self._viewer))]
+
+    def reset_choices(self, *_: Any) -> None:
+        """Unlike magicgui's, this keeps the selection when its layer is renamed."""
+        before, entries = self.value, self._entries()
+        with self.changed.blocked():
+            self.choices = []
+            self.choices = entries
+            if any(value is before for _, value in entries):
+                self.native.setCurrentIndex([value is before for _, value in entries].index(True))
+        if self.value is not before:
+            self.changed.emit(self.value)
+
+
+class ImagePicker(Container):
+    """An image from a layer, or from one or more files."""
+
+    _LARGEST = 2**26
+
+    def __init__(self, viewer: ViewerModel, **settings: Any) -> None:
+        self._box = LayerBox(viewer, [("Choose a layer or file", ())])
+        self._packed: tuple[Any, InlineImage] | None = None
+        browse = button("File…", "Choose one file, or one for each channel.", self._browse)
+        super().__init__(widgets=[self._box, browse], layout="horizontal", labels=False, **settings)
+        self.margins = (0, 0, 0, 0)
+
+    def _browse(self) -> None:
+        if files := ask_open(self.native, "Choose the image", IMAGE_FILES):
+            self.value = tuple(files)
+
+    @property
+    def value(self) -> tuple[Path | InlineImage, ...]:
+        if isinstance(chosen := self._box.value, tuple):
+            return chosen
+        stack = stack_of(chosen)
+        if math.prod(stack.shape) > self._LARGEST:
+            raise InputError(f"{stack.name} is too large for a PSF. Crop it around one bead.")
+        # Packing a volume takes too long to repeat at each move of the slider.
+        key = (chosen.unique_id, id(chosen.data), stack.axes, stack.pixel_size_um)
+        if self._packed is None or self._packed[0] != key:
+            self._packed = key, InlineImage.of(stack)
+        return (self._packed[1],)
+
+    @value.setter
+    def value(self, sources: tuple[Path | InlineImage, ...]) -> None:
+        if sources and not (self._packed and sources == (self._packed[1],) == self.value):
+            names = (s.name if isinstance(s, Path) else "from the recipe" for s in sources)
+            self._box.fixed[1:] = [(", ".join(names), sources)]
+            self._box.reset_choices()
+            self._box.native.setCurrentIndex(1)
+
+
+class StrengthSlider(Container):
+    """Two decades either side of the automatic λ, with the real λ written beside it."""
+
+    _PER_DECADE = 50
+
+    def __init__(self, on_move: Callable[[], object], tooltip: str) -> None:
+        reach = 2 * self._PER_DECADE
+        self._strength, self._unit, self._on_move = 1.0, math.nan, on_move
+        self.slider = Slider(value=0, min=-reach, max=reach, readout=False, tooltip=tooltip)
+        self.readout = Label(
+            tooltip="The weight of the regularizer, and its multiple of the automatic one."
+        )
+        self.readout.min_width = 150
+        super().__init__(widgets=[self.readout, self.slider], layout="horizontal", labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.slider.changed.connect(self._moved)
+        self._write()
+
+    @property
+    def strength(self) -> float:
+        """Exactly what was set, even if that lies between two stops or beyond the ends."""
+        return self._strength
+
+    @strength.setter
+    def strength(self, value: float) -> None:
+        self._strength = value
+        with self.slider.changed.blocked():
+            stop = round(self._PER_DECADE * math.log10(max(value, 1e-9)))
+            self.slider.value = min(max(stop, self.slider.min), self.slider.max)
+        self._write()
+
+    def calibrate(self, lam_at_one: float) -> None:
+        """NaN while it is not known."""
+        self._unit = lam_at_one
+        self._write()
+
+    def _moved(self, stop: int) -> None:
+        self._strength = float(f"{10 ** (stop / self._PER_DECADE):.3g}")
+        self._write()
+        self._on_move()
+
+    def _write(self) -> None:
+        lam = "auto" if math.isnan(self._unit) else f"{self._unit * self._strength:.3g}"
+        self.readout.value = f"λ = {lam}  (×{self._strength:g})"

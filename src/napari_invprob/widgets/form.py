@@ -1,0 +1,163 @@
+"""A magicgui form, derived from settings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, Generic, TypeVar
+
+from magicgui.widgets import ComboBox, Container, LineEdit
+from napari.components import ViewerModel
+
+from napari_invprob.jobs.deconvolution.measured import Images
+from napari_invprob.settings import Choice, Description, Settings
+from napari_invprob.widgets.controls import ImagePicker, narrow
+
+S = TypeVar("S", bound=Settings)
+
+
+class Form(Generic[S]):
+    """One control for each setting, in `controls` under a path such as "job.psf.na".
+
+    Numbers are typed as text, so they take units and any precision; an empty box shows its
+    default. Options of one family share the controls of the settings they have in common.
+    """
+
+    def __init__(
+        self,
+        model: type[S],
+        viewer: ViewerModel,
+        without: Collection[str] = (),
+        on_choice: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.model, self._viewer, self._without, self._on_choice = model, viewer, without, on_choice
+        self.controls: dict[str, Any] = {}
+        self.basic, self.advanced = Container(), Container()
+        self.basic.margins = self.advanced.margins = (0, 0, 0, 0)
+        self._hints: dict[str, str] = {}
+        self._hidden: Collection[str] = ()
+        self._add(model, "", advanced=False, within=())
+        for part in (self.basic, self.advanced):  # magicgui measures labels in the wrong font.
+            longest = max((control.label for control in part), key=len, default="")
+            part.native.setStyleSheet(f"QLabel {{ min-width: {7 * len(longest) + 10}px }}")
+        self._refresh()
+
+    def _fields(self, model: type[Settings], prefix: str) -> Iterator[tuple[str, Description]]:
+        for field in model.describe():
+            if prefix + field.name not in self._without:
+                yield prefix + field.name, field
+
+    def _add(
+        self, model: type[Settings], prefix: str, advanced: bool, within: tuple[type[Choice], ...]
+    ) -> None:
+        for path, field in self._fields(model, prefix):
+            options = list(field.family.options.values()) if field.family else []
+            if field.family in within:
+                options = [option for option in options if option is not model]  # No sum of sums.
+            if path not in self.controls:
+                self.controls[path] = self._control(field, options)
+                (self.advanced if advanced or field.advanced else self.basic).append(
+                    self.controls[path]
+                )
+            for option in options:
+                assert field.family
+                self._add(option, f"{path}.", advanced or field.advanced, (*within, field.family))
+
+    def _control(self, field: Description, options: list[type[Choice]]) -> Any:
+        label = f"{field.title} ({field.unit})" if field.unit else field.title
+        if field.annotation == Images:
+            return ImagePicker(self._viewer, label=label)
+        if not options and not field.words:
+            return LineEdit(label=label)
+        choices = [(option.label, option.name) for option in options] or list(field.words)
+        box = narrow(ComboBox(choices=choices, value=field.default, label=label))
+        box.changed.connect(self._chosen)
+        return box
+
+    def _chosen(self) -> None:
+        self._refresh()
+        self._on_choice()
+
+    def _active(self, model: type[Settings], prefix: str = "") -> Iterator[tuple[str, Description]]:
+        for path, field in self._fields(model, prefix):
+            yield path, field
+            if field.family:
+                yield from self._active(field.family.option(self.controls[path].value), f"{path}.")
+
+    def _refresh(self) -> None:
+        active = dict(self._active(self.model))
+        for path, control in self.controls.items():
+            field = active.get(path)
+            typed = isinstance(control, LineEdit) and control.value
+            control.visible = field is not None and bool(typed or path not in self._hidden)
+            if field is None:
+                continue
+            chosen = field.family.option(control.value).summary() if field.family else ""
+            control.tooltip = f"<p>{field.help}</p><p>{chosen}</p>".removesuffix("<p></p>")
+            if isinstance(control, LineEdit):
+                default = field.blank if field.default in (None, ()) else _text(field.default)
+                control.native.setPlaceholderText(self._hints.get(path, default))
+
+    def adapt(self, hints: dict[str, str], hidden: Collection[str]) -> None:
+        """Show `hints` in empty boxes, and hide the `hidden` ones while they are empty."""
+        self._hints, self._hidden = hints, hidden
+        self._refresh()
+
+    def offer(self, path: str, names: Collection[str], family: type[Choice]) -> None:
+        """Narrow a choice down. If the present one is not among `names`, the first is taken."""
+        box = self.controls[path]
+        if list(names) != list(box.choices):
+            before = box.value
+            with box.changed.blocked():
+                box.choices = []
+                box.choices = [(family.option(name).label, name) for name in names]
+                if before in names:
+                    box.value = before
+            self._refresh()
+
+    def value(self, **extra: Any) -> S:
+        return self.model(**self._values(self.model, "", typed=True), **extra)
+
+    def skeleton(self) -> dict[str, Any]:
+        """The choices alone, which are valid whatever has been typed."""
+        return self._values(self.model, "", typed=False)
+
+    def _values(self, model: type[Settings], prefix: str, typed: bool) -> dict[str, Any]:
+        values: dict[str, Any] = {}
+        for path, field in self._fields(model, prefix):
+            control = self.controls[path]
+            if field.family:
+                option = field.family.option(control.value)
+                values[field.name] = {
+                    "name": option.name,
+                    **self._values(option, f"{path}.", typed),
+                }
+            elif field.words or (typed and isinstance(control, ImagePicker)):
+                values[field.name] = control.value
+            elif typed and control.value.strip():
+                values[field.name] = control.value.strip()
+        return values
+
+    def load(self, settings: Settings, only: Collection[str] | None = None) -> None:
+        """Show `settings`, or `only` those top-level ones."""
+        for path, field in self._fields(type(settings), ""):
+            if only is None or path in only:
+                self._load(path, field, getattr(settings, path))
+        self._chosen()
+
+    def _load(self, path: str, field: Description, value: Any) -> None:
+        control = self.controls[path]
+        if field.family and value.name not in control.choices:
+            self.offer(path, list(field.family.options), field.family)
+        with control.changed.blocked():
+            if isinstance(control, LineEdit):
+                control.value = "" if value == field.default else _text(value)
+            else:
+                control.value = value.name if field.family else value
+        for inner, described in self._fields(type(value), f"{path}.") if field.family else ():
+            self._load(inner, described, getattr(value, described.name))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_text, value))
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

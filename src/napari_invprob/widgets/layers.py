@@ -1,0 +1,191 @@
+"""Between napari's image layers and stacks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_invprob import io
+from napari_invprob.errors import InputError, warnings_to
+from napari_invprob.stack import AXES, Stack, assumed_axes
+
+_AXIS_WORDS = {"TIME": "T", "FRAME": "T", "CHANNEL": "C", "DEPTH": "Z", "ROW": "Y", "COLUMN": "X"}
+_NEUTRAL = {"scale": 1.0, "translate": 0.0, "units": "pixel"}
+
+
+def images(viewer: ViewerModel) -> list[Image]:
+    return [layer for layer in viewer.layers if isinstance(layer, Image)]
+
+
+def stack_of(layer: Image) -> Stack:
+    """The layer at full resolution, with none of its data loaded.
+
+    Axes and pixel sizes are the layer's own; where it has none, those of the file it came from.
+    """
+    data = layer.data[0] if layer.multiscale else layer.data
+    file = _source_file(layer, tuple(data.shape))
+    labels = [_AXIS_WORDS.get(label.upper(), label.upper()) for label in layer.axis_labels]
+    colour = "S" if layer.rgb else ""
+    if set(labels) <= set(AXES) and len(set(labels)) == len(labels) and {*"YX"} <= set(labels):
+        axes = "".join(labels) + colour
+    else:
+        axes = file.axes if file else assumed_axes(layer.ndim) + colour
+    sizes = dict(file.pixel_size_um) if file else {}
+    for axis, scale, unit in zip(axes, layer.scale, layer.units, strict=False):
+        if axis in "ZYX" and unit.is_compatible_with("micrometer"):
+            sizes[axis] = (abs(float(scale)) * unit).m_as("micrometer")
+    interval = layer.metadata.get("frame_interval_s") or (file and file.frame_interval_s)
+    metadata = {**(file.metadata if file else {}), **layer.metadata}
+    return Stack(data, axes, sizes, interval, layer.name, metadata)
+
+
+def _source_file(layer: Image, shape: tuple[int, ...]) -> Stack | None:
+    if layer.source.path:
+        with suppress(InputError, OSError), warnings_to(lambda _: None):
+            if (file := io.read_header(Path(layer.source.path))).shape == shape:
+                return file
+    return None
+
+
+def layer_data(stack: Stack, **extra: Any) -> tuple[Any, dict[str, Any], str]:
+    """A stack as napari's `LayerData`, placed by its own calibration."""
+    rgb = stack.axes.endswith("S") and stack.shape[-1] in (3, 4)
+    axes, sizes = stack.axes[:-1] if rgb else stack.axes, stack.pixel_size_um
+    settings = {
+        "name": stack.name,
+        "rgb": rgb,
+        "scale": [sizes.get(axis, 1.0) for axis in axes],
+        "units": ["micrometer" if axis in sizes else "pixel" for axis in axes],
+        "axis_labels": list(axes),
+        "metadata": {**stack.metadata, "frame_interval_s": stack.frame_interval_s},
+    }
+    return stack.data, settings | extra, "image"
+
+
+def add_stack(viewer: ViewerModel, stack: Stack, **extra: Any) -> Image:
+    data, settings, _ = layer_data(stack, **extra)
+    return viewer.add_image(data, **settings)
+
+
+def placement(source: Image, region: Mapping[str, slice], lead: str = "") -> dict[str, Any]:
+    """What puts a layer exactly over `region` of `source`, with an axis `lead` in front if named."""
+    n = source.ndim
+    origin = np.array(source.data_to_world(np.zeros(n)))
+    to_world, own = np.eye(n + 1), np.diag([*source.scale, 1.0])
+    to_world[:n, :n] = np.transpose([source.data_to_world(step) - origin for step in np.eye(n)])
+    to_world[:n, n], own[:n, n] = origin, source.translate
+    corner = [part.start for part in region.values()][:n]
+    per_axis = {
+        "scale": list(source.scale),
+        "translate": list(source.translate + source.scale * corner),
+        "units": list(source.units),
+        "axis_labels": list(source.axis_labels),
+    }
+    affine = np.eye(n + 1 + bool(lead))
+    affine[-n - 1 :, -n - 1 :] = (to_world @ np.linalg.inv(own)).round(
+        12
+    )  # Rotation and shear too.
+    if lead:
+        per_axis = {key: [_NEUTRAL.get(key, lead), *values] for key, values in per_axis.items()}
+    return {**per_axis, "affine": affine}
+
+
+def visible_region(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, slice]:
+    """The part of the layer that is on the canvas, by axis letter."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    shown = list(dims.displayed)
+    corners = np.tile(np.array(dims.point, float), (4, 1))
+    if dims.ndisplay == 2:
+        half = np.array(viewer.canvas.size) / camera.zoom / 2
+        corners[:, shown] = camera.center[-2:] + half * [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    points = np.array([layer.world_to_data(corner) for corner in corners])
+    region = {}
+    for i, n in enumerate(layer.level_shapes[0][: layer.ndim]):
+        if dims.ndisplay == 2 or i + dims.ndim - layer.ndim not in shown:
+            first, last = np.clip(np.round([points[:, i].min(), points[:, i].max()]), 0, n - 1)
+            region[axes[i]] = slice(int(first), int(last) + 1)
+    return region
+
+
+def contrast_of(image: np.ndarray) -> tuple[float, float]:
+    """Limits that saturate only the brightest few pixels."""
+    stride = 2 * (image.size // 100_000) + 1
+    sample = image.reshape(-1)[::stride]
+    low, high = np.quantile(sample, [0.001, 0.999])
+    high = high if high > low else sample.max()
+    return float(low), float(high) if high > low else float(low) + max(abs(float(low)), 1.0)
+
+
+class LiveLayer:
+    """One layer over an input, which shows an array while a worker fills it."""
+
+    def __init__(self, viewer: ViewerModel, source: Image, **appearance: Any) -> None:
+        self.viewer, self.source, self.appearance = viewer, source, appearance
+        self.layer: Image | None = None
+        self._limits: tuple[float, float] | None = None
+
+    @property
+    def present(self) -> bool:
+        return self.layer is not None and self.layer in self.viewer.layers
+
+    def show(
+        self,
+        data: np.ndarray,
+        name: str,
+        region: Mapping[str, slice],
+        limits: tuple[float, float] | None,
+        lead: str = "",
+    ) -> Image:
+        """The contrast follows `limits` until the user sets it."""
+        if self.layer is not None and self.layer.data is not data:
+            if self.layer.data.ndim != data.ndim:
+                self.remove()
+        if self.layer is None or not self.present:
+            settings = {"colormap": self.source.colormap, **self.appearance}
+            self.layer = self.viewer.add_image(
+                data,
+                name=name,
+                rgb=self.source.rgb,
+                contrast_limits=limits,
+                **placement(self.source, region, lead),
+                **settings,
+            )
+            self._limits = tuple(self.layer.contrast_limits)
+            return self.layer
+        layer = self.layer
+        if layer.data is data:
+            layer.refresh(thumbnail=False, extent=False, highlight=False)
+        else:
+            wanted = placement(self.source, region, lead)
+            if not np.array_equal(layer.affine.affine_matrix, wanted["affine"]):
+                layer.affine = wanted["affine"]
+            for key in ("scale", "translate", "units"):
+                if list(getattr(layer, key)) != wanted[key]:
+                    setattr(layer, key, wanted[key])
+            layer.data = data
+        if (
+            limits
+            and tuple(layer.contrast_limits) == self._limits
+            and _differ(limits, self._limits)
+        ):
+            low, high = layer.contrast_limits_range
+            layer.contrast_limits_range = min(low, limits[0]), max(high, limits[1])
+            layer.contrast_limits = limits
+            self._limits = tuple(layer.contrast_limits)
+        return layer
+
+    def remove(self) -> None:
+        layer, self.layer = self.layer, None
+        if layer is not None and layer in self.viewer.layers:
+            self.viewer.layers.remove(layer)
+
+
+def _differ(new: tuple[float, float], old: Any) -> bool:
+    """By enough to matter; following every small change would flicker."""
+    return max(abs(new[0] - old[0]), abs(new[1] - old[1])) > 0.15 * (new[1] - new[0])

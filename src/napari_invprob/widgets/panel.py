@@ -1,0 +1,168 @@
+"""What the panels have in common: a worker, a status line, and a frame that fits a small screen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from magicgui.widgets import Container, PushButton
+from napari.components import ViewerModel
+from napari.utils import notifications
+from qtpy.QtCore import QEvent, Qt
+from qtpy.QtWidgets import (
+    QFrame,
+    QLabel,
+    QProgressBar,
+    QPushButton,
+    QScrollArea,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
+
+from napari_invprob.engine.run import Progress
+from napari_invprob.errors import explain
+from napari_invprob.widgets import controls
+from napari_invprob.widgets.form import Form
+from napari_invprob.widgets.worker import Work, Worker
+
+
+def _plain(message: str) -> str:
+    """napari's notifications would render markup in a file's or a layer's name."""
+    return message.replace("<", "<\N{WORD JOINER}")
+
+
+class Panel(QWidget):
+    """Settings go into `body`, which scrolls; buttons go into `footer`, which stays in view."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        # napari hands plugins a proxy, through which a layer is never the same object twice.
+        self.viewer: ViewerModel = getattr(viewer, "__wrapped__", viewer)
+        self.worker = Worker(self)
+        self.worker.progressed.connect(lambda steps: self.attempt(self._progressed, steps))
+        self.worker.warned.connect(self._warn)
+        self.worker.ended.connect(self._ended)
+        self._warned: set[str] = set()
+        self._placed: list[Any] = []
+
+        self.progress = QProgressBar(textVisible=False, maximum=1000, maximumHeight=8)
+        self.status = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
+        self.status.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+        self.status.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        content = QWidget()
+        self.body, self.footer = QVBoxLayout(content), QVBoxLayout()
+        self.body.setContentsMargins(0, 0, 4, 0)
+        self.body.setAlignment(Qt.AlignmentFlag.AlignTop)
+        scroll = QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame)
+        scroll.setWidget(content)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(6, 4, 6, 4)
+        layout.addWidget(scroll, stretch=1)
+        layout.addLayout(self.footer)
+        self.setMinimumWidth(370)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+
+        events = self.viewer.layers.events
+        for event in (events.inserted, events.removed, events.moved, events.renamed):
+            event.connect(self._layers_changed)
+
+    def place(self, layout: QVBoxLayout, *widgets: Any) -> None:
+        """Add Qt or magicgui widgets."""
+        for widget in widgets:
+            self._placed.append(widget)
+            layout.addWidget(getattr(widget, "native", widget))
+
+    def place_form(self, form: Form[Any], *extras: Any) -> None:
+        self.advanced = QPushButton(checkable=True, toolTip="Settings that are seldom needed.")
+        self.advanced.setStyleSheet("text-align: left")
+        self._folded = Container(widgets=[form.advanced, *extras], labels=False)
+        self._folded.margins = (0, 0, 0, 0)
+        self.place(self.body, form.basic, self.advanced, self._folded)
+        self.advanced.toggled.connect(self._unfold)
+        self._unfold(False)
+
+    def _unfold(self, unfolded: bool) -> None:
+        self.advanced.setText("▾ Advanced" if unfolded else "▸ Advanced")
+        self._folded.visible = unfolded
+
+    def button(self, text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
+        return controls.button(text, tooltip, lambda: self.attempt(action))
+
+    def attempt(self, action: Callable[..., object], *arguments: Any) -> None:
+        """Whatever goes wrong becomes a notification, and the panel stays usable."""
+        try:
+            action(*arguments)
+        except Exception as error:
+            self.worker.stop()
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        self.status.setText(explain(error))
+        notifications.show_error(_plain(explain(error)))
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            notifications.show_warning(_plain(message))
+
+    def start(self, work: Work, gently: bool = False) -> None:
+        if not gently:
+            self._warned.clear()
+            self.status.setText(
+                "Starting. The very first run also compiles, for about ten seconds."
+            )
+            self.progress.setValue(0)
+        self.worker.start(work, gently)
+        self.refresh_buttons()
+
+    def stop(self) -> None:
+        if not self.worker.stopped:
+            self.worker.stop()
+            self.status.setText("Stopped.")
+            self.refresh_buttons()
+
+    def _progressed(self, steps: list[Progress]) -> None:
+        self.progress.setValue(round(1000 * steps[-1].fraction))
+        self.show_progress(steps)
+
+    def _ended(self, error: Exception | None) -> None:
+        self.attempt(self.show_end)
+        if error:
+            self.fail(error)
+        self.refresh_buttons()
+
+    def _layers_changed(self, _: object) -> None:
+        for widget in self._placed:
+            _reset_layer_boxes(widget)
+        self.layers_changed()
+
+    def changeEvent(self, event: QEvent) -> None:
+        # Closing a dock neither closes nor deletes its widget: it only takes away its parent.
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.stop()
+        super().changeEvent(event)
+
+    def closeEvent(self, event: Any) -> None:
+        self.stop()
+        super().closeEvent(event)
+
+    def show_progress(self, steps: list[Progress]) -> None:
+        """Called with what the worker has yielded since the last call."""
+
+    def show_end(self) -> None:
+        """Called when the worker has finished, stopped or failed."""
+
+    def refresh_buttons(self) -> None:
+        """Called when work starts or ends."""
+
+    def layers_changed(self) -> None:
+        """Called when a layer is added, removed, moved or renamed."""
+
+
+def _reset_layer_boxes(widget: Any) -> None:
+    if isinstance(widget, controls.LayerBox):
+        widget.reset_choices()
+    elif isinstance(widget, Container):
+        for child in widget:
+            _reset_layer_boxes(child)

@@ -1,0 +1,52 @@
+"""Live plots."""
+
+import math
+
+import pyqtgraph
+from qtpy.QtWidgets import QSizePolicy
+
+from napari_invprob.io.figure import COLOURS, Plot
+
+_INK = "#909090"
+
+
+class PlotView(pyqtgraph.PlotWidget):
+    def __init__(self, height: int, legend: bool = False) -> None:
+        super().__init__(background=None)
+        self.setFixedHeight(height)
+        self.setMinimumWidth(150)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.setStyleSheet("background: transparent")
+        item = self.getPlotItem()
+        item.setMenuEnabled(False)
+        item.setMouseEnabled(False, False)
+        item.hideButtons()
+        if legend:
+            item.addLegend(offset=(-1, 1), labelTextColor=_INK, verticalSpacing=-8)
+        for side in ("left", "bottom"):
+            axis = item.getAxis(side)
+            axis.setPen(_INK)
+            axis.setTextPen(_INK)
+            axis.enableAutoSIPrefix(False)
+        self._drawn: Plot | None = None
+
+    def draw(self, plot: Plot, marks: bool = False) -> None:
+        before, self._drawn, item = self._drawn, plot, self.getPlotItem()
+        if plot == before:
+            return
+        if before is None or _frame(before) != _frame(plot):
+            item.clear()
+            item.setLogMode(plot.log_x, plot.log_y)
+            item.setLabel("bottom", plot.x_label, color=_INK)
+            item.setLabel("left", plot.y_label, color=_INK)
+            for i, curve in enumerate(plot.curves):
+                colour = COLOURS[i % len(COLOURS)]
+                style = {"symbol": "o", "symbolSize": 4, "symbolBrush": colour, "symbolPen": None}
+                item.plot(name=curve.label, pen=colour, antialias=True, **(style if marks else {}))
+        for line, curve in zip(item.listDataItems(), plot.curves, strict=True):
+            points = [(x, y) for x, y in curve.points if math.isfinite(x + y)]
+            line.setData([x for x, _ in points], [y for _, y in points])
+
+
+def _frame(plot: Plot) -> object:
+    return plot.x_label, plot.y_label, [curve.label for curve in plot.curves]

@@ -1,0 +1,128 @@
+"""Generators run in a thread, and are watched from the window's own.
+
+The thread touches no Qt object. It leaves what it yields in a queue that a timer empties, so a
+fast solver cannot flood the window, and no exception is lost on the way.
+"""
+
+from __future__ import annotations
+
+import atexit
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator
+from contextlib import closing
+
+from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
+
+from napari_invprob.engine.run import Progress
+from napari_invprob.errors import warnings_to
+
+Work = Callable[[], Generator[Progress, None, None]]
+
+_POLL_MS = 10
+_GAP_S = 0.05  # Between reports. The window repaints and takes input in it.
+_ITERATIONS_WORTH_SHOWING = 3
+
+
+class _Task(threading.Thread):
+    """Waits for the task before it, so that only one computes at a time."""
+
+    def __init__(self, work: Work, after: _Task | None) -> None:
+        super().__init__(name="invprob-worker", daemon=True)
+        self.work, self.after = work, after
+        self.cancelled = self.outdated = False
+        self.progress: deque[Progress] = deque(maxlen=10_000)
+        self.warnings: deque[str] = deque()
+        self.error: Exception | None = None
+
+    def run(self) -> None:
+        if self.after:
+            self.after.join()
+            self.after = None
+        if self.cancelled or self.outdated:
+            return
+        try:
+            with warnings_to(self.warnings.append), closing(self.work()) as steps:
+                for progress in steps:
+                    self.progress.append(progress)
+                    shown = progress.iteration >= _ITERATIONS_WORTH_SHOWING
+                    if self.cancelled or (self.outdated and shown):
+                        break
+        except Exception as error:
+            self.error = error
+
+
+@atexit.register
+def _end_all() -> None:
+    tasks = [thread for thread in threading.enumerate() if isinstance(thread, _Task)]
+    for task in tasks:
+        task.cancelled = True
+    for task in tasks:
+        task.join()
+
+
+class Worker(QObject):
+    """Runs the latest work it was given."""
+
+    progressed = Signal(list)
+    warned = Signal(str)
+    ended = Signal(object)
+    """With the exception that ended the work, or `None`."""
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self._tasks: deque[_Task] = deque()
+        self._reported = 0.0
+        self._timer = QTimer(self)
+        self._timer.setInterval(_POLL_MS)
+        self._timer.timeout.connect(self._poll)
+        tasks = self._tasks
+        self.destroyed.connect(lambda: _cancel(tasks))
+        if application := QCoreApplication.instance():
+            application.aboutToQuit.connect(self.stop)
+
+    @property
+    def busy(self) -> bool:
+        """Until `ended`. After `stop` that takes the rest of the iteration under way."""
+        return bool(self._tasks)
+
+    @property
+    def stopped(self) -> bool:
+        return all(task.cancelled for task in self._tasks)
+
+    def start(self, work: Work, gently: bool = False) -> None:
+        """Replace the work under way. `gently` first lets it reach a picture, so that a slider in
+        constant motion still shows some."""
+        for task in self._tasks:
+            task.outdated, task.cancelled = True, task.cancelled or not gently
+        self._tasks.append(_Task(work, self._tasks[-1] if self._tasks else None))
+        self._tasks[-1].start()
+        self._timer.start()
+
+    def stop(self) -> None:
+        _cancel(self._tasks)
+
+    def _poll(self) -> None:
+        tasks = list(self._tasks)
+        over = [task for task in tasks if not task.is_alive()]
+        done = len(over) == len(tasks)
+        if not done and time.perf_counter() - self._reported < _GAP_S:
+            return
+        for task in over:
+            self._tasks.remove(task)
+        if done:
+            self._timer.stop()
+        for task in tasks:
+            while task.warnings:
+                self.warned.emit(task.warnings.popleft())
+        if steps := [t.progress.popleft() for t in tasks for _ in range(len(t.progress))]:
+            self.progressed.emit(steps)
+            self._reported = time.perf_counter()
+        if done and tasks and not self._tasks:
+            self.ended.emit(tasks[-1].error)
+
+
+def _cancel(tasks: deque[_Task]) -> None:
+    for task in tasks:
+        task.cancelled = True
