@@ -52,7 +52,7 @@ def compilable(*arrays: Array) -> bool:
 
 def flat(x: np.ndarray) -> np.ndarray:
     """`x` as the one array type that kernels are compiled for: 1-D, contiguous and writable."""
-    return np.require(x, requirements="CW").reshape(-1)
+    return np.require(x, requirements=("C", "W")).reshape(-1)
 
 
 def total(x: Array) -> float:
@@ -76,7 +76,7 @@ def relative_change(x: Array, previous: Array, window: tuple[slice, ...] | None 
     """‖x − previous‖ / ‖x − mean(x)‖ in a window. Neither a gain nor a camera offset alters it."""
     window = window or tuple(slice(0, n) for n in x.shape)
     if compilable(x, previous):
-        rows = np.arange(0, x.size, x.shape[-1]).reshape(x.shape[:-1])[(*window[:-1], ...)]
+        rows = np.asarray(np.arange(0, x.size, x.shape[-1]).reshape(x.shape[:-1])[window[:-1]])
         first, last = window[-1].start, window[-1].stop
         step, energy, level = _moments(flat(x), flat(previous), flat(rows + first), last - first)
     else:

@@ -21,7 +21,7 @@ _limit: ContextVar[int] = ContextVar("threads", default=_CORES)
 _pool = ThreadPoolExecutor(_CORES, thread_name_prefix="invprob-kernel")
 
 
-_COMPILE = {
+_COMPILE: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # Lets sums vectorize; keeps NaN and inf.
@@ -37,7 +37,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def subkernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, and that is inlined into them."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_COMPILE)(function)
+    return numba.njit(forceinline=True, **_COMPILE | {"no_cpython_wrapper": True})(function)
 
 
 @contextmanager
@@ -72,5 +72,5 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     free = psutil.virtual_memory().available
     if size > free:
         raise InputError(
-            f"{what} needs {size / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free. {remedy}"
+            f"{what} needs {size / 1e9:.1f} GB of memory; {free / 1e9:.1f} GB are free. {remedy}"
         )

@@ -1,4 +1,4 @@
-"""Settings are defined once, here in kind; forms, command-line options and recipes derive from them."""
+"""Each setting is defined once. Forms, command-line options and recipes derive from that."""
 
 from __future__ import annotations
 

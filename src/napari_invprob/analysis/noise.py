@@ -38,20 +38,24 @@ class NoiseCurve:
     """Noise variance against brightness, from images in which NaN marks unmeasured pixels."""
 
     def __init__(self, images: Sequence[np.ndarray]) -> None:
-        pairs = [_windows(image) for image in images]
+        pairs = [_windows(_without_hot_pixels(image)) for image in images]
         brightness, power = (np.concatenate(part) for part in zip(*pairs, strict=True))
-        self.measurable = brightness.size >= _FEWEST_WINDOWS
+        # A few lit windows in a constant image are a synthetic object, and not noise.
+        pixels = sum(image.size for image in images)
+        self.measurable = brightness.size >= max(4, min(_FEWEST_WINDOWS, pixels / 8))
         if not self.measurable:
             return
         values = np.concatenate([image[np.isfinite(image)][::3] for image in images])
-        self.darkest = float(np.quantile(values, 1e-4))
+        self.darkest = float(np.quantile(values, 0.01))
         bins = min(max(brightness.size // _WINDOWS_PER_BIN, 1), 1024)
         order = np.argsort(brightness)
         order = order[: order.size // bins * bins].reshape(bins, -1)
         power, self.count = power[order], order.shape[1]
         self.mean, self.variance = brightness[order].mean(axis=1), power.mean(axis=1)
-        for _ in range(8):  # Hot pixels and sharp edges count as no more than four deviations.
+        for _ in range(8):  # Sharp edges count as no more than four deviations.
             self.variance = np.minimum(power, 16 * self.variance[:, None]).mean(axis=1)
+        self.mean, self.variance = self.mean[self.variance > 0], self.variance[self.variance > 0]
+        self.measurable = self.mean.size > 0
 
     def gaussian(self) -> NoiseLevel:
         return NoiseLevel(math.sqrt(self.variance.mean()) if self.measurable else 0.0)
@@ -67,7 +71,7 @@ class NoiseCurve:
 
         One image shows only offset − read² / gain, the level at which the variance would vanish.
         """
-        if not self.measurable or self.mean.size < 4 or not self.variance.min() > 0:
+        if not self.measurable or self.mean.size < 4:
             return self.gaussian()
         span = self.mean[-1] - self.mean[0] or 1.0
         design = np.stack([np.ones_like(self.mean), (self.mean - self.mean[0]) / span], axis=1)
@@ -83,6 +87,16 @@ class NoiseCurve:
         gain = float(rise / span)
         zero = min(float(self.mean[0] - dark / gain), self.darkest)
         return NoiseLevel(math.sqrt(gain * max(-zero, 0)), gain, max(zero, 0.0))
+
+
+def _without_hot_pixels(image: np.ndarray) -> np.ndarray:
+    """NaN for a pixel that tops all its neighbours by far more than pixels ever differ."""
+    ring = np.ones((3, 3), bool)
+    ring[1, 1] = False
+    excess = image - ndimage.maximum_filter(image, footprint=ring, axes=(-2, -1), mode="mirror")
+    steps = abs(excess[np.isfinite(excess)])
+    usual = np.quantile(steps[:: steps.size // 100_000 * 2 + 1], 0.99) if steps.size else 0
+    return np.where(excess > 10 * usual, np.nan, image) if usual else image
 
 
 def _windows(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ class ResidualStatistics:
         if self.correlation > 0.25:
             return (
                 f"The residual has structure (neighbours correlate by {self.correlation:.2f}): the"
-                " PSF may be too wide, or the noise correlated. Check the optics and the pixel size."
+                " PSF may be too wide, or the noise correlated. Check the optics and pixel size."
             )
         if not 1 / 2.5 < self.imbalance < 2.5:
             return (

@@ -42,7 +42,7 @@ def _names(model: type[Settings]) -> set[str]:
 
 
 def settings_of(model: type[Settings], without: Collection[str] = ()) -> Decorator:
-    """Give a command an option for each setting. Those that are not typed arrive as `None` or ()."""
+    """Give a command an option for each setting. One not typed arrives as `None` or ()."""
     fields: dict[str, Description] = {}
     for field in _fields(model):
         if field.name not in without:
@@ -102,8 +102,8 @@ def _chosen(
     option = family.option(values["name"])
     if stray := sorted(wanted - _names(option)):
         raise InputError(
-            f"{_flag(stray[0])} does not go with the {family.noun} {option.name!r}. Leave it out, or"
-            f" choose another with {_flag(name)}."
+            f"{_flag(stray[0])} does not go with the {family.noun} {option.name!r}. Leave it out,"
+            f" or choose another with {_flag(name)}."
         )
     kept = {key: value for key, value in current.items() if key in option.model_fields}
     return _filled(option, kept | values, given)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
@@ -86,7 +86,7 @@ class Run:
 
     def steps(
         self, first: Mapping[str, int] | None = None, slack: float = 1.0
-    ) -> Iterator[Progress]:
+    ) -> Generator[Progress, None, None]:
         """Solve the unfinished images, beginning with the one at `first` in the stack.
 
         `slack` multiplies the solver's tolerance. If all are finished, go on with each, to a tenth
@@ -179,23 +179,25 @@ class Run:
             stack.store(self.images[index], self.axes, np.nan_to_num(image))
         if channel not in self.residuals:
             self.residuals[channel] = statistics(residual, prediction)
-            recipe = self.plan.recipe
-            if problem.cut_off:
-                warn(
-                    "Much of the image lies below the constraint's lowest value, and is cut off there."
-                    " If such values mean something, use the constraint 'none'."
-                )
-            # With a λ of the user's choosing, a residual with structure may be just what is wanted.
-            automatic = recipe.lam is None and recipe.strength == 1 and self.lams[channel]
-            if automatic and problem.channel.noisy:
-                if complaint := self.residuals[channel].complaint():
-                    warn(complaint)
+            self._criticise(channel, problem)
+
+    def _criticise(self, channel: int, problem: Problem) -> None:
+        if problem.cut_off:
+            warn(
+                "Much of the image is negative, and the result is cut off at zero. If such values"
+                " mean something, use the constraint 'none'."
+            )
+        # With a λ of the user's choosing, a residual with structure may be just what is wanted.
+        recipe, complaint = self.plan.recipe, self.residuals[channel].complaint()
+        automatic = recipe.lam is None and recipe.strength == 1 and self.lams[channel]
+        if complaint and automatic and problem.channel.noisy:
+            warn(complaint)
 
     def _report(self, unmeasured: int, clipped: int) -> None:
         if unmeasured:
             warn(f"{unmeasured} pixel(s) are NaN or infinite, and were treated as unmeasured.")
         # A measured offset leaves the far tail of the read noise below it, which does no harm.
-        if clipped > (1e-3 * self.output.data.size if self.plan.recipe.noise.name == "auto" else 0):
+        if clipped > (0.02 * self.output.data.size if self.plan.recipe.noise.name == "auto" else 0):
             warn(
                 f"{clipped} pixel(s) are negative or below the offset, which photon counts cannot"
                 " be, and were taken as zero counts. Give the read noise, or use Gaussian noise."

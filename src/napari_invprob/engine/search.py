@@ -96,7 +96,10 @@ def search_lam(
             found[step] = Terms(*total)
         return found[step]
 
-    if not (yield from terms(0)).noise:
+    here, below = (yield from terms(0)), (yield from terms(-1))
+    # A misfit far above the noise that a smaller λ hardly reduces is an error of the model. It
+    # would swamp both estimates.
+    if not here.noise or below.misfit > max(10 * here.noise, 0.75 * here.misfit):
         return guess
     by_gcv = yield from _descend(terms, "gcv", 0, _LOWEST_STEP)
     by_sure = yield from _descend(terms, "sure", round(by_gcv), round(by_gcv))

@@ -20,8 +20,8 @@ from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Unregularized
 from napari_invprob.stack import Stack
 
-# A solve that starts from its neighbour's answer is as near its minimum at twice the tolerance as
-# one that starts from the data is at the tolerance itself. benchmarks/sweep.py checks this.
+# From its neighbour's answer, a solve at twice the tolerance scores as well as one from the data
+# does at the tolerance itself. benchmarks/sweep.py checks this.
 _WARM_SLACK = 2.0
 
 

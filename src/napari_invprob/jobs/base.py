@@ -43,7 +43,7 @@ class ForwardModel(ABC):
         """The part of the unknown that users get."""
 
     def error_filter(self) -> Operator:
-        """W, such that ‖W(H x̂ − H x)‖ follows the error of the image as far as the data can tell."""
+        """W, such that ‖W(H x̂ − H x)‖ follows the error of the image, as far as data can."""
         return Identity(self.operator.out_shape)
 
     def noise_excess(self, images: Sequence[np.ndarray]) -> float:

@@ -4,12 +4,13 @@ Each piece stays in the processor's cache through several transforms, and the pl
 a crop discards, or that padding fills with zeros, are never transformed.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
 
-from napari_invprob.arrays import Shape
+from napari_invprob.arrays import Array, Shape, compilable
 from napari_invprob.compute import parallel_map
 from napari_invprob.operators.fourier import filter_in_place
 
@@ -18,6 +19,13 @@ SMALLEST = 500_000
 _PIECE = 32_768  # Complex samples.
 
 Window = tuple[slice, ...]
+
+
+def suits(x: Array, transfer: Array, shape: Shape, axes: tuple[int, ...]) -> bool:
+    """Whether `convolve` takes this case, and is worth it."""
+    volume = len(shape) == len(axes) == 3 and math.prod(shape) >= SMALLEST
+    dense = isinstance(transfer, np.ndarray) and transfer.shape[:2] == shape[:2]
+    return volume and dense and compilable(x)
 
 
 def convolve(

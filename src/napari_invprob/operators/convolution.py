@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from napari_invprob.arrays import Array, compilable, floating, namespace
+from napari_invprob.arrays import Array, floating, namespace
 from napari_invprob.errors import InputError
 from napari_invprob.operators import blocked
 from napari_invprob.operators.base import Identity, Operator, chosen_axes
@@ -92,12 +91,10 @@ class Convolution(Operator):
     def _filtered(self, x: Array, adjoint: bool, crop: Crop | None = None) -> Array:
         """The convolution and then the crop, or the adjoint of both."""
         shape = self.in_shape
-        in_pieces = self.axes == (0, 1, 2) and self.transfer.shape[:2] == shape[:2]
-        if in_pieces and len(shape) == 3 and math.prod(shape) >= blocked.SMALLEST:
-            if compilable(x) and isinstance(self.transfer, np.ndarray):
-                whole = tuple(slice(0, n) for n in shape)
-                windows = (crop.window if crop else whole, whole)[:: 1 if adjoint else -1]
-                return blocked.convolve(x, self.transfer, adjoint, shape, *windows)
+        if blocked.suits(x, self.transfer, shape, self.axes):
+            whole = tuple(slice(0, n) for n in shape)
+            windows = (crop.window if crop else whole, whole)[:: 1 if adjoint else -1]
+            return blocked.convolve(x, self.transfer, adjoint, shape, *windows)
         x = crop.adjoint(x) if crop and adjoint else x
         x = irfft(filter_in_place(rfft(x, self.axes), self.transfer, adjoint), shape, self.axes)
         return crop(x) if crop and not adjoint else x

@@ -44,7 +44,7 @@ class WaveletDetails(Operator):
         spacing = spacing or [1.0] * len(shape)
         delays = [round(math.log2(h / min(spacing))) for h in spacing]
         grids = frequencies(tuple(shape), self._axes)
-        coarse = [np.ones_like(f) for f in grids]
+        coarse: Sequence[np.ndarray] = [np.ones_like(f) for f in grids]
         self._bands: list[np.ndarray] = []
         for level in range(levels):
             passes = []  # For each axis, the low-pass and then the high-pass response.
@@ -54,7 +54,7 @@ class WaveletDetails(Operator):
                 passes.append(split if level >= delay else [before])
             coarse, *details = product(*passes)
             for band in details:
-                self._bands.append(math.prod(band, start=decay**level).astype(np.complex64))
+                self._bands.append(np.asarray(decay**level * math.prod(band), np.complex64))
         super().__init__(shape, (len(self._bands), *shape))
 
     def _apply(self, x: Array) -> Array:

@@ -30,7 +30,7 @@ class Sampling:
         if axis not in self.pixel_size_um:
             what, flag = ("Z step", "--z-step") if axis == "Z" else ("pixel size", "--pixel-size")
             raise InputError(
-                f"This PSF needs the {what}, which the image does not carry. Give it in nm ({flag})."
+                f"This PSF needs the {what}, which the image lacks. Give it in nm ({flag})."
             )
         return 1000 * self.pixel_size_um[axis]
 

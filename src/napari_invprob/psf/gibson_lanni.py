@@ -155,9 +155,10 @@ def _radii(extent: float, period: float) -> np.ndarray:
 
 def _through_pinhole(profiles: np.ndarray, r: np.ndarray, radius: float) -> np.ndarray:
     """Convolve radial profiles with a disk: a product between two Hankel transforms."""
-    q = np.linspace(0, np.pi / (4 * r[1]), r.size)[1:]
+    q = np.linspace(0, np.pi / (8 * r[1]), r.size)[1:]  # Up to the cutoff.
     hankel = j0(np.outer(r, q))
-    return np.maximum((((profiles * r) @ hankel) * j1(q * radius)) @ hankel.T, 0)
+    weights = np.maximum(r, r[1] / 12)  # The trapezoid rule, with its correction at r = 0.
+    return np.maximum((((profiles * weights) @ hankel) * j1(q * radius)) @ hankel.T, 0)
 
 
 def _revolve(

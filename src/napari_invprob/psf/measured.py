@@ -51,24 +51,24 @@ def _background(psf: np.ndarray) -> tuple[float, float]:
     noise = float(1.4826 * np.median(abs(bend)) / 6**0.5) if bend.size else 0.0
     level = float(np.median(corners))
     darkest = float(np.quantile(smooth, 0.01)) + 2.33 * noise / 5 ** (psf.ndim / 2)
-    if darkest < level - max(
-        0.02 * level, noise
-    ):  # The cone of a wide-field PSF lights the corners.
+    if level > noise and darkest < 0.7 * level:  # The cone of a wide-field PSF lights the corners.
         level = darkest
         plateau = np.mean(abs(psf - level) <= 0.1 * abs(level) + noise) > 0.1
     else:
         plateau = np.median(ring) - level <= (abs(level) + noise) / 2
-    return (level, noise) if plateau and level < 0.95 * psf.max() else (0.0, 0.0)
+    return (level, noise) if plateau and level < psf.max() else (0.0, 0.0)
 
 
 def _without_noise(psf: np.ndarray, noise: float) -> np.ndarray:
     """Clipping alone would turn the noise of a large, dark volume into most of the PSF's light."""
     if noise > 0:
         smooth = ndimage.gaussian_filter(psf, 1.0)
-        spread = noise * (2 * np.pi**0.5) ** (-psf.ndim / 2)
+        # The dark side shows the spread even where the camera's noise is not white.
+        white = noise * (2 * np.pi**0.5) ** (-psf.ndim / 2)
+        spread = max(white, -float(np.quantile(smooth, 0.16)))
         regions, _ = ndimage.label(smooth > 3 * spread)
         bead = regions.flat[smooth.argmax()]
-        if not bead:
+        if smooth.max() < 6 * spread:
             raise InputError("No bead stands out from the noise of the PSF image. Check the file.")
         faint = (smooth < 3 * noise) & (psf < 5 * noise)
         psf = np.where(regions == bead, np.where(faint, smooth, psf), 0)

@@ -49,8 +49,8 @@ def nucleus(shape: Shape, rng: np.random.Generator) -> np.ndarray:
 def cell(shape: Shape, seed: int = 0, time: float = 0) -> np.ndarray:
     """All three in one channel, on a faint background."""
     rng = np.random.default_rng(seed)
-    parts = filaments(shape, rng), 0.5 * nucleus(shape, rng), 0.6 * vesicles(shape, rng, time=time)
-    return sum(parts, np.float32(0.01))
+    image = 0.01 + filaments(shape, rng) + 0.5 * nucleus(shape, rng)
+    return image + 0.6 * vesicles(shape, rng, time=time)
 
 
 def _drawn(shape: Shape, points: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:

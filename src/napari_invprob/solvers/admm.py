@@ -16,11 +16,9 @@ from napari_invprob.settings import setting
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.fused import fastest_split
 from napari_invprob.solvers.linear import deconvolver, invertible, solve_linear
-from napari_invprob.solvers.penalties import penalties
+from napari_invprob.solvers.penalties import RETUNE_AT, penalties
 from napari_invprob.solvers.split import Split, SplitState
 from napari_invprob.solvers.structure import bounds, factors, without_prox
-
-_RETUNE_AT = (3, 10, 30, 100, 300)  # Finitely often, so that the proof of convergence holds.
 
 
 class ADMM(IterativeSolver):
@@ -64,7 +62,7 @@ class ADMM(IterativeSolver):
         for iteration in count(1):
             x = system.advance(x)
             yield Step(box.prox(x) if box else x, [split.state for split in splits])
-            if iteration in _RETUNE_AT:
+            if iteration in RETUNE_AT:
                 for split, rho in zip(splits, compress(penalties(terms, x), apart), strict=True):
                     split.retune(rho)
                 system.retune(x)

@@ -50,10 +50,11 @@ def fastest_split(term: Term, x: Array, relaxation: float) -> Split:
             return DataSplit(term, relaxation, cost, x.dtype)
     if operator is None and kind in _POINTWISE:
         operator = Stencil([{(0,) * x.ndim: 1.0}], x.shape)
-    if kind is not None and isinstance(operator, Stencil) and operator.compiles_for(x):
-        if kind != shrinkage.SCHATTEN or len(operator.filters) in (3, 6):
-            return StencilSplit(term, relaxation, operator, kind, x.dtype)
-    return Split(term, relaxation)
+    if kind is None or not isinstance(operator, Stencil) or not operator.compiles_for(x):
+        return Split(term, relaxation)
+    if kind == shrinkage.SCHATTEN and len(operator.filters) not in (3, 6):
+        return Split(term, relaxation)
+    return StencilSplit(term, relaxation, operator, kind, x.dtype)
 
 
 class DataSplit(Split):

@@ -10,6 +10,9 @@ from napari_invprob.arrays import Array, mean, namespace
 from napari_invprob.costs.base import Term
 from napari_invprob.costs.data_term import DataTerm
 
+RETUNE_AT = (3, 10, 30, 100, 300)
+"""The iterations after which penalties are set anew: finitely many, so convergence still holds."""
+
 
 def penalties(terms: Sequence[Term], x: Array) -> list[float]:
     """One ρ for each term of a splitting method.

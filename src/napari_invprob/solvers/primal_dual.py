@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 from napari_invprob.arrays import Array, namespace
 from napari_invprob.costs import Cost
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting
-from napari_invprob.solvers.penalties import penalties
+from napari_invprob.solvers.penalties import RETUNE_AT, penalties
 from napari_invprob.solvers.structure import bounds, unbounded, without_prox
 
 _RELAXATION = 1.8
@@ -39,14 +40,15 @@ class PrimalDual(IterativeSolver):
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         terms, box = unbounded(objective), bounds(objective)
-        rates = penalties(terms, x)
-        step = 0.99 / sum(rate * term.gain for rate, term in zip(rates, terms, strict=True))
         duals = [namespace(x).zeros_like(term.forward(x)) for term in terms]
         if isinstance(state, _Duals) and [p.shape for p in state.per_weight] == [
             p.shape for p in duals
         ]:
             duals = [t.weight * p for t, p in zip(terms, state.per_weight, strict=True)]
-        while True:
+        for iteration in count():
+            if iteration in (0, *RETUNE_AT):
+                rates = penalties(terms, x)
+                step = 0.99 / sum(rate * t.gain for rate, t in zip(rates, terms, strict=True))
             new = x - step * sum(t.backward(p) for t, p in zip(terms, duals, strict=True))
             new = box.prox(new) if box else new
             ahead = 2 * new - x

@@ -58,7 +58,7 @@ class AcceleratedRichardsonLucy(RichardsonLucy):
             energy = 0.0 if move is None else inner(move, move)
             momentum = min(max(inner(ahead, move) / energy, 0), 0.99) if energy else 0.0
             move = ahead
-            # Extrapolate by a factor of at least 0.1: a pixel that reached zero could never leave it.
+            # By a factor of at least 0.1: a pixel that reached zero would stay there.
             ahead = x / new
             x = new
             ahead *= -momentum

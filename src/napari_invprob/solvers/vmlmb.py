@@ -21,14 +21,15 @@ class VMLMB(IterativeSolver):
     """A quasi-Newton method with bounds, for smooth regularizers such as Good's roughness.
 
     Thiébaut, "Optimization issues in blind deconvolution algorithms": L-BFGS on the variables
-    that the bounds leave free, with a diagonal preconditioner and a backtracking search along the projected path.
+    that the bounds leave free, with a diagonal preconditioner and a backtracking search
+    along the projected path.
     """
 
     name = "vmlmb"
     label = "VMLMB"
     patience = 5
 
-    tol: float = tol_setting(5e-4)
+    tol: float = tol_setting(2e-4)
     memory: int = setting(
         3, "Memory", "How many past steps shape the next one.", advanced=True, ge=1, le=50
     )

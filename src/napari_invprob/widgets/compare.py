@@ -63,7 +63,8 @@ class Ticks(QGroupBox):
         grid.setSpacing(0)
         for name, option in family.options.items():
             if name != "auto":
-                box = QCheckBox(option.label, checked=name in ticked)
+                box = QCheckBox(option.label)
+                box.setChecked(name in ticked)
                 box.setToolTip(f"<p>{option.summary()}</p>")
                 grid.addWidget(box, *divmod(len(self.boxes), 2))
                 self.boxes[name] = box
@@ -107,14 +108,17 @@ class ComparePanel(Panel):
         settings.margins = (0, 0, 0, 0)
         self.place(self.body, settings, self.regularizers, self.solvers)
 
-        self.table = QTableWidget(editTriggers=QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.table = QTableWidget()
+        self.table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.table.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.table.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.table.verticalHeader().hide()
-        self.table.verticalHeader().setDefaultSectionSize(20)
+        if numbers := self.table.verticalHeader():
+            numbers.hide()
+            numbers.setDefaultSectionSize(20)
         self.table.itemSelectionChanged.connect(lambda: self.attempt(self._row_chosen))
         self.plots = [PlotView(height=200, legend=True) for _ in range(2)]
-        self.tabs = QTabWidget(maximumHeight=240)
+        self.tabs = QTabWidget()
+        self.tabs.setMaximumHeight(240)
         for page, title in zip(
             [self.table, *self.plots], ("Table", "Quality", "Speed"), strict=True
         ):
@@ -166,7 +170,7 @@ class ComparePanel(Panel):
 
     def adopt(self) -> None:
         assert self.comparison
-        main, (column, index, cell) = (
+        main, (column, _, cell) = (
             ReconstructPanel.of(self.viewer),
             self._rows[self.table.currentRow()],
         )
@@ -213,16 +217,16 @@ class ComparePanel(Panel):
             self._name_layers()
 
     def _show_column(self, comparison: Comparison, sweep: Sweep, column: Column) -> None:
-        others = [live.layer for live in comparison.layers.values() if live.present]
+        others: list[Any] = [live.layer for live in comparison.layers.values() if live.present]
         new = column not in comparison.layers
         live = comparison.layers.setdefault(
             column, layers.LiveLayer(self.viewer, comparison.source)
         )
         if not new and not live.present:
             return  # The user deleted it.
-        leads = not others or others[0] is live.layer
-        limits = sweep.newest is not None and leads and column.cells.get(sweep.centre) is None
-        limits = layers.contrast_of(sweep.newest) if limits else None
+        # The layers share their contrast, and the first solve of the first one sets it.
+        leads = (not others or others[0] is live.layer) and (new or not column.cells)
+        limits = layers.contrast_of(sweep.newest) if leads and sweep.newest is not None else None
         layer = live.show(column.images, column.label, sweep.region, limits, lead="λ")
         if not new:
             return

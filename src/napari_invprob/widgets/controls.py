@@ -119,10 +119,12 @@ class StrengthSlider(Container):
     """Two decades either side of the automatic λ, with the real λ written beside it."""
 
     _PER_DECADE = 50
+    _REACH = 2 * _PER_DECADE
 
     def __init__(self, on_move: Callable[[], object], tooltip: str) -> None:
-        reach = 2 * self._PER_DECADE
-        self._strength, self._unit, self._on_move = 1.0, math.nan, on_move
+        reach = self._REACH
+        self._unit, self._on_move = math.nan, on_move
+        self._strength: float = 1.0
         self.slider = Slider(value=0, min=-reach, max=reach, readout=False, tooltip=tooltip)
         self.readout = Label(
             tooltip="The weight of the regularizer, and its multiple of the automatic one."
@@ -143,7 +145,7 @@ class StrengthSlider(Container):
         self._strength = value
         with self.slider.changed.blocked():
             stop = round(self._PER_DECADE * math.log10(max(value, 1e-9)))
-            self.slider.value = min(max(stop, self.slider.min), self.slider.max)
+            self.slider.value = min(max(stop, -self._REACH), self._REACH)
         self._write()
 
     def calibrate(self, lam_at_one: float) -> None:

@@ -31,7 +31,8 @@ class Form(Generic[S]):
     ) -> None:
         self.model, self._viewer, self._without, self._on_choice = model, viewer, without, on_choice
         self.controls: dict[str, Any] = {}
-        self.basic, self.advanced = Container(), Container()
+        self.basic: Container[Any] = Container()
+        self.advanced: Container[Any] = Container()
         self.basic.margins = self.advanced.margins = (0, 0, 0, 0)
         self._hints: dict[str, str] = {}
         self._hidden: Collection[str] = ()
@@ -68,8 +69,8 @@ class Form(Generic[S]):
             return ImagePicker(self._viewer, label=label)
         if not options and not field.words:
             return LineEdit(label=label)
-        choices = [(option.label, option.name) for option in options] or list(field.words)
-        box = narrow(ComboBox(choices=choices, value=field.default, label=label))
+        choices: list[Any] = [(option.label, option.name) for option in options]
+        box = narrow(ComboBox(choices=choices or field.words, value=field.default, label=label))
         box.changed.connect(self._chosen)
         return box
 

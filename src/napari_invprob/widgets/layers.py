@@ -40,7 +40,7 @@ def stack_of(layer: Image) -> Stack:
     for axis, scale, unit in zip(axes, layer.scale, layer.units, strict=False):
         if axis in "ZYX" and unit.is_compatible_with("micrometer"):
             sizes[axis] = (abs(float(scale)) * unit).m_as("micrometer")
-    interval = layer.metadata.get("frame_interval_s") or (file and file.frame_interval_s)
+    interval = layer.metadata.get("frame_interval_s") or getattr(file, "frame_interval_s", None)
     metadata = {**(file.metadata if file else {}), **layer.metadata}
     return Stack(data, axes, sizes, interval, layer.name, metadata)
 
@@ -74,7 +74,7 @@ def add_stack(viewer: ViewerModel, stack: Stack, **extra: Any) -> Image:
 
 
 def placement(source: Image, region: Mapping[str, slice], lead: str = "") -> dict[str, Any]:
-    """What puts a layer exactly over `region` of `source`, with an axis `lead` in front if named."""
+    """What puts a layer exactly over `region` of `source`, with any axis `lead` in front."""
     n = source.ndim
     origin = np.array(source.data_to_world(np.zeros(n)))
     to_world, own = np.eye(n + 1), np.diag([*source.scale, 1.0])
@@ -143,9 +143,6 @@ class LiveLayer:
         lead: str = "",
     ) -> Image:
         """The contrast follows `limits` until the user sets it."""
-        if self.layer is not None and self.layer.data is not data:
-            if self.layer.data.ndim != data.ndim:
-                self.remove()
         if self.layer is None or not self.present:
             settings = {"colormap": self.source.colormap, **self.appearance}
             self.layer = self.viewer.add_image(

@@ -46,15 +46,21 @@ class Panel(QWidget):
         self._warned: set[str] = set()
         self._placed: list[Any] = []
 
-        self.progress = QProgressBar(textVisible=False, maximum=1000, maximumHeight=8)
-        self.status = QLabel(wordWrap=True, textFormat=Qt.TextFormat.PlainText)
+        self.progress, self.status = QProgressBar(), QLabel()
+        self.progress.setTextVisible(False)
+        self.progress.setMaximum(1000)
+        self.progress.setMaximumHeight(8)
+        self.status.setWordWrap(True)
+        self.status.setTextFormat(Qt.TextFormat.PlainText)
         self.status.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
         self.status.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         content = QWidget()
         self.body, self.footer = QVBoxLayout(content), QVBoxLayout()
         self.body.setContentsMargins(0, 0, 4, 0)
         self.body.setAlignment(Qt.AlignmentFlag.AlignTop)
-        scroll = QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame)
+        scroll = QScrollArea()
+        scroll.setWidgetResizable(True)
+        scroll.setFrameShape(QFrame.Shape.NoFrame)
         scroll.setWidget(content)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 4, 6, 4)
@@ -74,7 +80,9 @@ class Panel(QWidget):
             layout.addWidget(getattr(widget, "native", widget))
 
     def place_form(self, form: Form[Any], *extras: Any) -> None:
-        self.advanced = QPushButton(checkable=True, toolTip="Settings that are seldom needed.")
+        self.advanced = QPushButton()
+        self.advanced.setCheckable(True)
+        self.advanced.setToolTip("Settings that are seldom needed.")
         self.advanced.setStyleSheet("text-align: left")
         self._folded = Container(widgets=[form.advanced, *extras], labels=False)
         self._folded.margins = (0, 0, 0, 0)
@@ -137,7 +145,7 @@ class Panel(QWidget):
             _reset_layer_boxes(widget)
         self.layers_changed()
 
-    def changeEvent(self, event: QEvent) -> None:
+    def changeEvent(self, event: Any) -> None:
         # Closing a dock neither closes nor deletes its widget: it only takes away its parent.
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self.stop()

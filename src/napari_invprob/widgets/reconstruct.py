@@ -102,9 +102,14 @@ class ReconstructPanel(Panel):
         self.viewer.dims.events.current_step.connect(self._show_lam)
         self.viewer.layers.events.inserted.connect(self._layer_added)
         self.viewer.layers.events.removed.connect(self._layer_removed)
-        if isinstance(active := self.viewer.layers.selection.active, Image):
+        # The selected layer, or else the top one; but not a result, as after reopening the dock.
+        inputs = [
+            layer for layer in layers.images(self.viewer) if "estimates" not in layer.metadata
+        ]
+        if inputs:
+            active = self.viewer.layers.selection.active
             with self.input.changed.blocked():
-                self.input.value = active
+                self.input.value = active if active in inputs else inputs[-1]
         self._offer_solvers()
         self._draw()
         self.attempt(self._input_changed)
@@ -249,11 +254,14 @@ class ReconstructPanel(Panel):
         fitting = [name for name in Solver.options if name == "auto" or recipe.accepts(name)]
         self.form.offer("solver", fitting, Solver)
 
-    def _input_changed(self) -> None:
+    def _reset(self) -> None:
         self.stop()
         self.session = None
         self.strength.calibrate(math.nan)
         self.refresh_buttons()
+
+    def _input_changed(self) -> None:
+        self._reset()
         self.all_button.visible = False
         if self.input.value is None:
             self.status.setText(
@@ -281,9 +289,9 @@ class ReconstructPanel(Panel):
     def _layer_removed(self, event: Any) -> None:
         """Deleting the layer that a run writes to stops the run, and does not bring it back."""
         self._results.pop(event.value.unique_id, None)
-        if self.session and (run := self.session.run):
-            if event.value is self.session.results.of(run).layer:
-                self._input_changed()
+        session = self.session
+        if session and session.run and event.value is session.results.of(session.run).layer:
+            self._reset()
 
     def _open(self) -> None:
         for path in ask_open(self, "Open stack", IMAGE_FILES):

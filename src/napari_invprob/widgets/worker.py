@@ -9,9 +9,11 @@ from __future__ import annotations
 import atexit
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import closing
+from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 
@@ -70,16 +72,16 @@ class Worker(QObject):
     ended = Signal(object)
     """With the exception that ended the work, or `None`."""
 
-    def __init__(self, parent: QObject) -> None:
+    def __init__(self, parent: Any) -> None:
         super().__init__(parent)
         self._tasks: deque[_Task] = deque()
         self._reported = 0.0
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MS)
         self._timer.timeout.connect(self._poll)
-        tasks = self._tasks
-        self.destroyed.connect(lambda: _cancel(tasks))
-        if application := QCoreApplication.instance():
+        weakref.finalize(self, _cancel, self._tasks)
+        application: Any = QCoreApplication.instance()
+        if application:
             application.aboutToQuit.connect(self.stop)
 
     @property

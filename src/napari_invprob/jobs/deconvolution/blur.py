@@ -12,7 +12,7 @@ from napari_invprob.operators import Convolution, Crop, Diagonal, Operator
 from napari_invprob.operators.fourier import frequencies, rfft
 
 _STOP_BAND = 0.003  # Of the transfer function: where the instrument passes next to nothing.
-_DAMPING = 0.005
+_DAMPING = 0.002
 
 
 class Blur(ForwardModel):
@@ -43,7 +43,7 @@ class Blur(ForwardModel):
         return blur if self.periodic else self.view @ blur
 
     def _convolution(self, shape: Shape) -> Convolution:
-        kernel = Crop(self.kernel.shape, np.minimum(self.kernel.shape, shape))(self.kernel)
+        kernel = Crop(self.kernel.shape, [*map(min, self.kernel.shape, shape)])(self.kernel)
         return Convolution(kernel / kernel.sum(), shape)
 
     def for_region(self, shape: Shape) -> ForwardModel:

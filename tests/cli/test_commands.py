@@ -1,0 +1,177 @@
+import csv
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from helpers import PSF, gaussian, observed, recipe, scene, snr
+
+import napari_invprob as invprob
+from napari_invprob import Recipe, Stack
+from napari_invprob.cli import main, options
+
+TRUTH = scene()
+SIZES = {"Y": 0.1, "X": 0.1}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    invprob.write("in.tif", Stack(observed(TRUTH), "YX", SIZES))
+    invprob.write("truth.tif", Stack(TRUTH))
+    invprob.write("psf.tif", Stack(PSF))
+
+    def invoke(line, status=0):
+        found = main(shlex.split(line))
+        printed = capsys.readouterr()
+        assert found == status, printed.err
+        return printed
+
+    return invoke
+
+
+def test_deconvolve_equals_the_python_function(run):
+    printed = run("deconvolve in.tif -o out/a.tif --fwhm 0.353um --regularizer tv --residual r.npy")
+    expected = invprob.deconvolve(
+        invprob.read("in.tif"), invprob.Gaussian(fwhm=353), regularizer="tv"
+    )
+    result = invprob.read("out/a.tif")
+    np.testing.assert_array_equal(result.data, expected.data)
+    assert result.pixel_size_um == pytest.approx(SIZES)
+    assert np.load("r.npy").std() == pytest.approx(1, abs=0.15)
+    assert (printed.out, "λ = " in printed.err) == ("", True)
+
+
+def test_info(run):
+    facts = json.loads(run("info in.tif --json").out)
+    assert (facts["axes"], facts["shape"], facts["dtype"]) == ("YX", [64, 64], "float32")
+    assert facts["pixel_size_um"] == pytest.approx(SIZES)
+    assert json.loads(run("info psf.tif --json").out)["pixel_size_um"] is None
+    assert "Y 0.1 µm" in run("info in.tif").out
+
+
+@pytest.mark.parametrize(
+    ("typed", "path", "name"),
+    [
+        ({"na": "1.4"}, "job.psf", "widefield"),
+        ({"fwhm": "200,300"}, "job.psf", "gaussian"),
+        ({"na": "1.4", "pinhole": "1"}, "job.psf", "confocal"),
+        ({"psf": ("a.tif", "b.tif")}, "job.psf", "measured"),
+        ({"offset": "100"}, "noise", "auto"),
+        ({"gain": "2"}, "noise", "poisson"),
+        ({"high": "9"}, "constraint", "box"),
+        ({"iterations": "5"}, "solver", "auto"),
+        ({"regularizer": ("tv+0.5*l1",)}, "regularizer.second", "l1"),
+    ],
+)
+def test_options_imply_their_choice(typed, path, name):
+    found = options.build(Recipe, typed)
+    for part in path.split("."):
+        found = getattr(found, part)
+    assert found.name == name
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("deconvolve absent.tif -o o.tif --psf psf.tif", "absent.tif does not exist"),
+        ("deconvolve text.tif -o o.tif --psf psf.tif", "text.tif: it is cut short, damaged or not"),
+        ("deconvolve in.tif -o o.tif", "--na"),
+        ("deconvolve in.tif -o o.tif --psf arry", "airy"),
+        ("deconvolve psf.tif -o o.tif --fwhm 300", "--pixel-size"),
+        ("deconvolve in.tif -o o.tif --psf volume.tif", "(5, 5, 5)"),
+        ("deconvolve in.tif -o o.tif --fwhm 300 --na 1.4", "does not go with"),
+        ("deconvolve in.tif -o o.tif --fwhm -3", "fwhm"),
+        ("deconvolve in.tif -o o.tif --fwhm 300 --strength lots", "strength"),
+        ("deconvolve in.tif -o o.tif --fwhm 300 --iterations 0", "iterations"),
+        ("deconvolve in.tif -o o.tif --fwhm 300 --low 5 --high 1", "above"),
+        ("deconvolve in.tif -o o.tif --fwhm 300 --axes TYX", "(64, 64)"),
+        ("deconvolve in.tif -o o.tif --fwhm 300 --solver vmlmb --regularizer tv", "smooth"),
+        ("deconvolve in.tif -o o.tif --fwhm 300 --frob", "--frob"),
+        ("deconvolve in.tif -o o.jpg --fwhm 300", ".ome.tif"),
+        ("deconvolve in.tif -o in.tif/o.tif --fwhm 300", "not a folder"),
+        ("deconvolve in.tif -o in.tif --fwhm 300", "--overwrite"),
+        ("deconvolve text.tif -o truth.tif", "--overwrite"),
+        ("run in.tif in.tif -o o", "holds no recipe"),
+        ("run r.toml in.tif ./in.tif -o o", "Two results"),
+        ("compare in.tif -o o --psf psf.tif --strengths 1,x", "--strengths"),
+        ("compare in.tif -o o --psf psf.tif --truth psf.tif", "(13, 13)"),
+        ("compare in.tif -o o", "--na"),
+        ("simulate nothing -o o", "cell"),
+        ("score in.tif psf.tif", "shape"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_message_and_leaves_nothing(run, line, message):
+    Path("text.tif").write_text("not an image")
+    tifffile.imwrite("volume.tif", gaussian((5, 5, 5)))
+    recipe().save("r.toml")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    (error,) = run(line, status=2).err.splitlines()
+    assert error.startswith("Error: ")
+    assert message in error
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_markup_in_a_name_stays_text(run):
+    assert "[bold]:smile:.tif" in run("info [bold]:smile:.tif", status=2).err
+
+
+def test_run_goes_on_past_a_bad_file_and_takes_overrides(run):
+    recipe("psf.tif", regularizer="tv").save("r.toml")
+    Path("bad.tif").write_text("no")
+    assert (
+        "1 of 2 files failed" in run("run r.toml bad.tif in.tif -o out --strength 2", status=2).err
+    )
+    assert [path.name for path in Path("out").iterdir()] == ["in_deconvolved.tif"]
+    used = Recipe.load("out/in_deconvolved.tif")
+    assert (used.strength, used.regularizer.name) == (2, "tv")
+
+
+def test_simulate_run_and_score(run):
+    run("simulate truth.tif -o sim --fwhm 350 --pixel-size 100 --noise camera --photons 500")
+    run("run sim/recipe.toml sim/data.tif -o sim")
+    before, after = (
+        json.loads(run(f"score sim/{name}.tif sim/truth.tif --json").out)
+        for name in ("data", "data_deconvolved")
+    )
+    assert after["snr_db"] > before["snr_db"] + 2
+    run("simulate channels -o sample --snr 30 --seed 4")
+    assert invprob.read("sample/data.tif").axes == "CYX"
+
+
+def test_compare_writes_a_table_a_figure_and_each_result(run):
+    printed = run(
+        "compare in.tif -o cmp --psf psf.tif --truth truth.tif --regularizers tv,hessian+l1"
+        " --strengths 0.5,2"
+    )
+    rows = list(csv.DictReader(Path("cmp/table.csv").read_text().splitlines()))
+    assert len(rows) == len(printed.out.splitlines()) - 1 == 4
+    assert float(rows[1]["snr_db"]) == pytest.approx(snr(invprob.read("cmp/tv_x2.tif").data, TRUTH))
+    assert Recipe.load("cmp/tv_x2.tif").strength == 2
+    assert Path("cmp/figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "optics"),
+    [
+        ("bead_data", "--psf {folder}/bead_psf.tif"),
+        ("celegans", "--na 1.4 --wavelength 520"),
+        ("chromosomes", "--psf confocal --na 1.4 --wavelength 520"),
+        ("dna_confocal_widefield", "--na 0.75 --wavelength 460"),
+        ("dna_mts_actin_3ch", "--na 1.4 --wavelength 460,520,600"),
+        ("pollen", "--psf {folder}/lattice_measured_psf.tif"),
+        ("rat_neuron", "--na 1.3 --wavelength 520"),
+    ],
+)
+def test_real_stacks_come_out_sharper_with_their_calibration(run, shared, name, optics):
+    folder = shared / "deconvolution"
+    optics = optics.format(folder=shlex.quote(str(folder)))
+    source = shlex.quote(str(folder / f"{name}.tif"))
+    run(f"deconvolve {source} -o o.tif {optics} --solver richardson-lucy --iterations 4")
+    data, result = invprob.read(folder / f"{name}.tif"), invprob.read("o.tif")
+    assert (result.axes, result.shape) == (data.axes, data.shape)
+    assert result.pixel_size_um == pytest.approx(data.pixel_size_um, rel=1e-5)
+    assert result.data.std() > 0.95 * data.data.std()
+    assert np.corrcoef(result.data.ravel(), data.data.ravel())[0, 1] > 0.7

@@ -1,0 +1,71 @@
+"""Test data, made without the project's own operators."""
+
+import numpy as np
+from scipy import ndimage
+
+import napari_invprob as invprob
+
+
+def random(shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def dense(function, shape):
+    """The matrix of a linear function."""
+    basis = np.eye(int(np.prod(shape)))
+    return np.stack([np.ravel(function(column.reshape(shape))) for column in basis], axis=1)
+
+
+def gaussian(shape, sigma=1.5, centre=None):
+    centre = [n // 2 for n in shape] if centre is None else centre
+    grids = np.meshgrid(
+        *(np.arange(n) - c for n, c in zip(shape, centre, strict=True)), indexing="ij"
+    )
+    kernel = np.exp(-sum(g**2 for g in grids) / (2 * sigma**2))
+    return kernel / kernel.sum()
+
+
+PSF = gaussian((13, 13))
+
+
+def scene(shape=(64, 64), seed=0):
+    """Spots and blobs, from 10 to 1000."""
+    rng = np.random.default_rng(seed)
+    spots = ndimage.gaussian_filter((rng.random(shape) < 0.01) * 1.0, 1.0)
+    blobs = ndimage.gaussian_filter(rng.standard_normal(shape), 4) > 0
+    image = spots / spots.max() + 0.3 * ndimage.gaussian_filter(blobs * 1.0, 0.7)
+    return 10 + 990 * image / image.max()
+
+
+def observed(truth, sigma=10.0, seed=1):
+    blurred = ndimage.gaussian_filter(truth, 1.5, axes=(-2, -1))
+    return (blurred + sigma * random(truth.shape, seed)).astype(np.float32)
+
+
+def snr(image, truth):
+    return 20 * np.log10(np.linalg.norm(truth) / np.linalg.norm(np.asarray(image) - truth))
+
+
+def recipe(psf=PSF, boundary="unknown", **settings):
+    return invprob.Recipe(job={"name": "deconvolve", "psf": psf, "boundary": boundary}, **settings)
+
+
+def finish(steps):
+    """Run a generator to its end, and give what it returns."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value
+
+
+class Lazy:
+    """An array that counts the samples that are read from it."""
+
+    def __init__(self, data):
+        self._data, self.shape, self.dtype, self.read = data, data.shape, data.dtype, 0
+        self.ndim, self.size = data.ndim, data.size
+
+    def __getitem__(self, index):
+        self.read += self._data[index].size
+        return self._data[index]

@@ -1,0 +1,98 @@
+"""Every operator is linear, has the adjoint and the norm that it claims, and takes any array."""
+
+import array_api_strict as strict
+import numpy as np
+import pytest
+from helpers import dense, random
+
+from napari_invprob import InputError, operators
+from napari_invprob.operators import (
+    Convolution,
+    Crop,
+    Diagonal,
+    Gradient,
+    Hessian,
+    Identity,
+    Pad,
+    WaveletDetails,
+)
+
+PLANE, VOLUME = (6, 7), (4, 5, 6)
+BLUR = Convolution(random((3, 4)), PLANE)
+OPERATORS = {
+    "identity": Identity(PLANE, -2.0),
+    "convolution": BLUR,
+    "symmetric convolution": Convolution(np.ones((3, 3, 3)), VOLUME),
+    "convolution along two axes": Convolution(random((2, 3)), VOLUME, axes=(2, 0)),
+    "a kernel for each channel": Convolution(random((4, 3, 3)), VOLUME, axes=(1, 2)),
+    "crop": Crop(VOLUME, (2, 5, 3), start=(1, 0, 2)),
+    "pad": Pad((3, 4), PLANE),
+    "diagonal": Diagonal(random((1, 7)), PLANE),
+    "gradient 1-D": Gradient((9,)),
+    "gradient 2-D": Gradient(PLANE),
+    "gradient 3-D": Gradient(VOLUME, spacing=(3, 1, 0.5)),
+    "gradient 4-D": Gradient((2, 3, 4, 3), axes=(1, -1)),
+    "gradient of one row": Gradient((1, 5)),
+    "hessian 2-D": Hessian(PLANE),
+    "hessian 3-D": Hessian(VOLUME, spacing=(2, 1, 1)),
+    "hessian along two axes": Hessian(VOLUME, axes=(0, 2)),
+    "wavelet 2-D": WaveletDetails(PLANE, decay=0.5),
+    "wavelet 3-D": WaveletDetails(VOLUME, "haar", spacing=(2, 1, 1)),
+    "composition": Crop(PLANE, (4, 4)) @ BLUR @ Diagonal(random(PLANE)),
+    "sum": BLUR - Diagonal(random(PLANE, 1)),
+    "scaled": np.float32(3) * Gradient(PLANE) / 2,
+    "adjoint": Hessian(PLANE).T,
+}
+
+
+@pytest.fixture(params=OPERATORS.values(), ids=OPERATORS)
+def A(request):
+    return request.param
+
+
+def test_every_public_operator_is_covered():
+    assert {type(A).__name__ for A in OPERATORS.values()} >= set(operators.__all__) - {"Operator"}
+
+
+def test_linearity(A):
+    x, y = random(A.in_shape, 1), random(A.in_shape, 2)
+    np.testing.assert_allclose(A(2 * x - 3 * y), 2 * A(x) - 3 * A(y), atol=1e-9)
+
+
+def test_adjoint_is_the_transposed_matrix(A):
+    matrix = dense(A, A.in_shape)
+    np.testing.assert_allclose(dense(A.T, A.out_shape), matrix.T, atol=1e-6)
+    np.testing.assert_allclose(dense(A.adjoint, A.out_shape), matrix.T, atol=1e-6)
+
+
+def test_normal(A):
+    matrix = dense(A, A.in_shape)
+    for normal in (A.normal, A.T @ A):
+        np.testing.assert_allclose(dense(normal, A.in_shape), matrix.T @ matrix, atol=1e-6)
+
+
+def test_norm_is_the_largest_singular_value(A):
+    exact = np.linalg.norm(dense(A, A.in_shape), 2)
+    assert A.norm == pytest.approx(exact, rel=5e-3)
+    assert A.norm_bound >= exact * (1 - 1e-6)
+
+
+def test_single_precision_stays_single_and_the_argument_unchanged(A):
+    x = random(A.in_shape).astype(np.float32)
+    x.flags.writeable = False
+    assert A(x).dtype == A.adjoint(A(x)).dtype == np.float32
+    assert A(x).shape == A.out_shape
+
+
+def test_the_plain_path_agrees_on_another_library_and_device(A):
+    for apply, shape in ((A, A.in_shape), (A.adjoint, A.out_shape)):
+        x = random(shape)
+        result = apply(strict.asarray(x, device=strict.Device("device1")))
+        np.testing.assert_allclose(
+            result.to_device(strict.Device("CPU_DEVICE")), apply(x), atol=1e-9
+        )
+
+
+def test_a_wrong_shape_is_named(A):
+    with pytest.raises(InputError, match=r"not \(11,\)"):
+        A(np.zeros(11))
