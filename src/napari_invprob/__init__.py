@@ -1,7 +1,6 @@
 """Imaging inverse problems, with settings chosen from the data.
 
-The building blocks are in `operators`, `costs` and `solvers`. Names that no `__all__` lists are
-internal.
+The public API is `__all__` here and in `operators`, `costs` and `solvers`. The rest is internal.
 """
 
 from importlib.metadata import version

@@ -37,7 +37,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def subkernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, and that is inlined into them."""
-    return numba.njit(forceinline=True, **_COMPILE | {"no_cpython_wrapper": True})(function)
+    options: dict[str, Any] = {**_COMPILE, "no_cpython_wrapper": True}
+    return numba.njit(forceinline=True, **options)(function)
 
 
 @contextmanager

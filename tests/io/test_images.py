@@ -111,3 +111,10 @@ def test_text_in_a_table_is_never_a_formula(tmp_path):
         "error,snr,lam,format_version",
         "'=1+1.tif is empty,-2.5,,1",
     ]
+
+
+def test_axes_that_tiff_cannot_hold_are_reordered_with_a_warning(tmp_path):
+    data = random((6, 7, 2)).astype(np.float32)
+    with pytest.warns(InvprobWarning, match="written as CYX"):
+        write(tmp_path / "a.tif", Stack(data, "YXC"))
+    np.testing.assert_array_equal(read(tmp_path / "a.tif").data, np.moveaxis(data, -1, 0))

@@ -264,3 +264,25 @@ def test_a_real_stack_runs_with_its_own_calibration(panel, viewer, wait, shared)
     wait(panel)
     assert viewer.layers[-1].scale == pytest.approx([1, 0.1325, 0.1325], rel=1e-3)
     assert len({estimate["lam"] for estimate in viewer.layers[-1].metadata["estimates"]}) == 3
+
+
+def test_the_slider_follows_data_that_were_replaced(panel, viewer, wait):
+    click(panel.run_button)
+    wait(panel)
+    viewer.layers[0].data = other = observed(scene((40, 50), seed=9))
+    panel.strength.slider.value = 50
+    wait(panel)
+    np.testing.assert_array_equal(
+        viewer.layers[1].data, invprob.run(recipe(strength=10), other).data
+    )
+
+
+def test_richardson_lucy_has_no_slider_and_is_not_run_further_by_accident(panel, viewer, wait):
+    panel.recipe = recipe(solver="richardson-lucy")
+    assert not panel.strength.enabled
+    click(panel.run_button)
+    wait(panel)
+    before = viewer.layers[1].data.copy()
+    panel.diagnostics.value = True
+    wait(panel)
+    np.testing.assert_array_equal(viewer.layers[1].data, before)

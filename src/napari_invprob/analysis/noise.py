@@ -46,7 +46,8 @@ class NoiseCurve:
         if not self.measurable:
             return
         values = np.concatenate([image[np.isfinite(image)][::3] for image in images])
-        self.darkest = float(np.quantile(values, 0.01))
+        # The offset must leave every dark feature above it, though not every noisy pixel.
+        self.darkest = float(min(np.quantile(values, 0.01), brightness.min()))
         bins = min(max(brightness.size // _WINDOWS_PER_BIN, 1), 1024)
         order = np.argsort(brightness)
         order = order[: order.size // bins * bins].reshape(bins, -1)

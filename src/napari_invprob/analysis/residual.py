@@ -30,7 +30,7 @@ class ResidualStatistics:
         if not 1 / 2.5 < self.imbalance < 2.5:
             return (
                 f"The residual's variance is {self.imbalance:.2g} times as large in bright areas as"
-                " in dark ones: the noise model may be wrong. Try another, or 'auto'."
+                " in dark ones: the noise model may be wrong. Compare it with another."
             )
         if self.rms > 1.5:
             return (

@@ -66,8 +66,9 @@ class Run:
         """Of the first image of each channel."""
         self.finished: dict[int, Iterate] = {}
         """How each finished image ended, without the arrays."""
-        self.newest: np.ndarray | None = None
-        """The image that was last written to `output`."""
+        self.glimpse: np.ndarray | None = None
+        """The latest state of the image that was solved first, to set a display's contrast by."""
+        self._glimpsed: int | None = None
         self.revision = 0
         """Rises whenever `output` changes."""
         self.latest: tuple[Cost, Iterate] | None = None
@@ -126,7 +127,7 @@ class Run:
     def _solve(
         self, index: int, problem: Problem, lam: float, slack: float
     ) -> Generator[Progress, None, np.ndarray]:
-        where, solver = self.images[index], self.plan.recipe.solver
+        solver = self.plan.recipe.solver
         objective = problem.objective(lam)
         if problem.model is not problem.channel.model and solver.objection(objective):
             solver = AutoSolver()  # A region has edges that the whole, periodic image has not.
@@ -137,25 +138,18 @@ class Run:
         if self.output.data.size > _KEEP_ALL_STATES_UP_TO:
             self._states.clear()
         published, done, current = -math.inf, 0.0, None
-
-        def publish() -> None:
-            if current is not None:
-                self.newest = problem.image(current.x)
-                self.output.store(where, self.axes, self.newest)
-                self._begun.add(index)
-                self.revision += 1
-
         try:
             for current in iterates:
                 self._states[index], self.latest = current, (objective, current)
                 if time.perf_counter() - published > _PUBLISH_EVERY_S:
-                    publish()
+                    self._publish(index, problem.image(current.x))
                     published = time.perf_counter()
                 done = max(done, current.count / limit, _nearness(current.change, slack * tol))
                 fraction = self._fraction(min(done, 1.0))
                 yield Progress(SOLVING, fraction, index, current.count, current.change, slack * tol)
         finally:
-            publish()
+            if current is not None:
+                self._publish(index, problem.image(current.x))
         assert current is not None
         self.finished[index] = Iterate(
             None, current.count, current.change, current.seconds, current.stop_reason
@@ -163,6 +157,13 @@ class Run:
         if tol and current.count >= limit and current.change > 10 * tol:
             warn(f"{solver.label} is far from converged after {limit} iterations. Allow it more.")
         return current.x
+
+    def _publish(self, index: int, image: np.ndarray) -> None:
+        self.output.store(self.images[index], self.axes, image)
+        if self._glimpsed in (None, index):
+            self._glimpsed, self.glimpse = index, image
+        self._begun.add(index)
+        self.revision += 1
 
     def _start(self, index: int, problem: Problem) -> Iterate | np.ndarray:
         if index in self._states:

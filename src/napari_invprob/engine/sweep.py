@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -91,8 +91,9 @@ class Sweep:
         if truth is not None:
             check_truth(truth, stack.shape)
         self.truth = truth
-        self.newest: np.ndarray | None = None
-        """The image that was last written to any column."""
+        self.glimpse: np.ndarray | None = None
+        """That of the latest run."""
+        self._first: Mapping[str, int] = {}
         recipes = {}
         for regularizer, solver in product(
             regularizers or [recipe.regularizer], solvers or [recipe.solver]
@@ -111,7 +112,9 @@ class Sweep:
             for label, one in recipes.items()
         ]
 
-    def steps(self) -> Iterator[Progress]:
+    def steps(self, first: Mapping[str, int] | None = None) -> Iterator[Progress]:
+        """Each cell begins with the image at `first` in the stack."""
+        self._first = first or {}
         for channel in range(self.plan.stack.channels):
             self.plan.model(channel)  # A fault here is the same for all cells, so it is an error.
         if self.truth is not None:
@@ -143,10 +146,10 @@ class Sweep:
                 0,
                 1,
             )
-            for progress in run.steps(slack=_WARM_SLACK if earlier else 1.0):
+            for progress in run.steps(self._first, slack=_WARM_SLACK if earlier else 1.0):
                 if run.revision != shown:
                     column.images[index], shown = run.output.data, run.revision
-                    self.newest = run.newest
+                    self.glimpse = run.glimpse
                     column.revision += 1
                 if (
                     index == self.centre

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import numpy as np
 import tifffile
 
 from napari_invprob.compute import require_memory
-from napari_invprob.errors import InputError, warn
+from napari_invprob.errors import warn
 from napari_invprob.stack import AXES, Stack, micrometres_per
 
 METADATA_VERSION = 1
@@ -126,6 +127,11 @@ def _decoded(text: str, path: Path) -> dict[str, Any]:
 
 def write(path: Path, stack: Stack) -> None:
     """An ImageJ hyperstack where ImageJ allows the axes in this order, and OME-TIFF otherwise."""
+    if not re.fullmatch("[TZC]*(YXS?|SYX)", stack.axes):
+        order = "".join(axis for axis in AXES if axis in stack.axes)
+        warn(f"TIFF cannot hold the axes in the order {stack.axes}; they are written as {order}.")
+        moved = np.transpose(stack.data, [stack.axes.index(axis) for axis in order])
+        stack = stack.replace(data=moved, axes=order)
     data, sizes = np.asarray(stack.data), stack.pixel_size_um
     text = json.dumps({_KEY: METADATA_VERSION, **stack.metadata}) if stack.metadata else ""
     in_order = "".join(axis for axis in _IMAGEJ_ORDER if axis in stack.axes) == stack.axes
@@ -140,8 +146,6 @@ def write(path: Path, stack: Stack) -> None:
         entries["unit" if calibrated else "zunit"] = "micron" if sizes else None
         options["imagej"] = True
     else:
-        if not stack.axes.replace("S", "").endswith("YX") or "S" in stack.axes[:-3]:
-            raise InputError(f"TIFF cannot hold the axes {stack.axes}. Write a .npy file instead.")
         if calibrated:
             options |= {"resolution": (1e4 / sizes["X"], 1e4 / sizes["Y"]), "resolutionunit": 3}
         if "S" in stack.axes:

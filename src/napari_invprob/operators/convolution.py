@@ -93,11 +93,17 @@ class Convolution(Operator):
         shape = self.in_shape
         if blocked.suits(x, self.transfer, shape, self.axes):
             whole = tuple(slice(0, n) for n in shape)
-            windows = (crop.window if crop else whole, whole)[:: 1 if adjoint else -1]
-            return blocked.convolve(x, self.transfer, adjoint, shape, *windows)
+            given, wanted = (crop.window if crop else whole, whole)[:: 1 if adjoint else -1]
+            return blocked.convolve(
+                x, self.transfer, adjoint, shape, given, wanted, self._workspace
+            )
         x = crop.adjoint(x) if crop and adjoint else x
         x = irfft(filter_in_place(rfft(x, self.axes), self.transfer, adjoint), shape, self.axes)
         return crop(x) if crop and not adjoint else x
+
+    @cached_property
+    def _workspace(self) -> blocked.Workspace:
+        return blocked.Workspace()
 
     def _fused_under(self, left: Operator) -> Operator | None:
         return _Cropped(left, self) if isinstance(left, Crop) else None

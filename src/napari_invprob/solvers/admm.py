@@ -11,7 +11,7 @@ from napari_invprob.arrays import Array, copy, namespace
 from napari_invprob.costs import Cost
 from napari_invprob.costs.base import Term
 from napari_invprob.operators import Convolution, Identity, Operator
-from napari_invprob.operators.fourier import filter_in_place, in_precision, irfft, rfft
+from napari_invprob.operators.fourier import filter_in_place, irfft, rfft
 from napari_invprob.settings import setting
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.fused import fastest_split
@@ -96,7 +96,7 @@ class _LinearStep:
             if isinstance(operator, Convolution) and (blur := operator.over(self.inverse.axes)):
                 self.direct.remove(split)
                 self.blurs.append((split, blur.transfer))
-        self.spectrum = rfft(x, self.inverse.axes) if self.blurs else None
+        self.spectra = [rfft(x, self.inverse.axes) for _ in self.blurs]
 
     def retune(self, x: Array) -> None:
         system = self.hessian
@@ -116,10 +116,12 @@ class _LinearStep:
         spectrum = rfft(target, axes)
         del target
         for split, transfer in self.blurs:
-            blurred = irfft(self.spectrum * in_precision(transfer, spectrum), shape, axes)
-            spectrum += filter_in_place(rfft(split.reflect(blurred), axes), transfer, adjoint=True)
-            del blurred
+            # One name for every stage, so that each large array is freed as the next is made.
+            value = self.spectra.pop()
+            value = irfft(filter_in_place(value, transfer), shape, axes)
+            value = rfft(split.reflect(value), axes)
+            spectrum += filter_in_place(value, transfer, adjoint=True)
+            del value
         spectrum = filter_in_place(spectrum, self.inverse.transfer)
-        if self.blurs:
-            self.spectrum = copy(spectrum)
+        self.spectra = [copy(spectrum) for _ in self.blurs]
         return irfft(spectrum, shape, axes)

@@ -3,7 +3,20 @@
 from collections.abc import Iterator
 from typing import Any
 
-from napari_invprob.arrays import Array, at_least, copy, inner, like, mean, namespace
+import numpy as np
+
+from napari_invprob.arrays import (
+    Array,
+    at_least,
+    compilable,
+    copy,
+    flat,
+    inner,
+    like,
+    mean,
+    namespace,
+)
+from napari_invprob.compute import kernel
 from napari_invprob.costs import Cost, KullbackLeibler
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.structure import bounds, unbounded
@@ -95,8 +108,16 @@ class _Update:
         ratio **= -1
         ratio *= self.data
         ratio -= 1
-        new = self.term.backward(self.cost.weighted(ratio))
-        new *= self.rate
-        new += 1
-        new *= x
-        return at_least(new, self.floor)
+        descent = self.term.backward(self.cost.weighted(ratio))
+        if compilable(descent, x, self.rate):
+            new = flat(descent)
+            _multiply(new, flat(x), flat(self.rate), x.dtype.type(self.floor))
+            return new.reshape(x.shape)
+        return at_least(x * (1 + self.rate * descent), self.floor)
+
+
+@kernel
+def _multiply(descent: np.ndarray, x: np.ndarray, rate: np.ndarray, floor: float) -> None:
+    for i in range(x.size):
+        new = x[i] + x[i] * rate[i] * descent[i]
+        descent[i] = floor if new < floor else new

@@ -119,10 +119,9 @@ class ComparePanel(Panel):
         self.plots = [PlotView(height=200, legend=True) for _ in range(2)]
         self.tabs = QTabWidget()
         self.tabs.setMaximumHeight(240)
-        for page, title in zip(
-            [self.table, *self.plots], ("Table", "Quality", "Speed"), strict=True
-        ):
-            self.tabs.addTab(page, title)
+        self.tabs.addTab(self.table, "Table")
+        self.tabs.addTab(self.plots[0], "Quality")
+        self.tabs.addTab(self.plots[1], "Speed")
         self.run_button = self.button("Compare", "Run every ticked pairing.", self.run)
         self.stop_button = self.button("Stop", "Stop, and keep what is done.", self.stop)
         self.adopt_button = self.button(
@@ -151,9 +150,8 @@ class ComparePanel(Panel):
             ) from None
         stack = layers.stack_of(source)
         truth = layers.stack_of(self.truth.value) if self.truth.value else None
-        visible = None
-        if math.prod(stack.shape) > LARGE:
-            visible = layers.visible_region(self.viewer, source, recipe.calibrate(stack).axes)
+        visible = layers.visible_region(self.viewer, source, recipe.calibrate(stack).axes)
+        preview = visible if math.prod(stack.shape) > LARGE else None
         choices = self.regularizers.ticked(recipe.regularizer), self.solvers.ticked(recipe.solver)
         earlier, self.comparison = self.comparison, Comparison(source)
         for live in earlier.layers.values() if earlier else ():
@@ -161,8 +159,8 @@ class ComparePanel(Panel):
         comparison = self.comparison
 
         def work() -> Generator[Progress, None, None]:
-            comparison.sweep = Sweep(stack, recipe, *choices, strengths, truth, visible)
-            yield from comparison.sweep.steps()
+            comparison.sweep = Sweep(stack, recipe, *choices, strengths, truth, preview)
+            yield from comparison.sweep.steps({axis: part.start for axis, part in visible.items()})
 
         self.table.setRowCount(0)
         self._rows = []
@@ -226,7 +224,7 @@ class ComparePanel(Panel):
             return  # The user deleted it.
         # The layers share their contrast, and the first solve of the first one sets it.
         leads = (not others or others[0] is live.layer) and (new or not column.cells)
-        limits = layers.contrast_of(sweep.newest) if leads and sweep.newest is not None else None
+        limits = layers.contrast_of(sweep.glimpse) if leads and sweep.glimpse is not None else None
         layer = live.show(column.images, column.label, sweep.region, limits, lead="λ")
         if not new:
             return

@@ -39,7 +39,7 @@ class Form(Generic[S]):
         self._add(model, "", advanced=False, within=())
         for part in (self.basic, self.advanced):  # magicgui measures labels in the wrong font.
             longest = max((control.label for control in part), key=len, default="")
-            part.native.setStyleSheet(f"QLabel {{ min-width: {7 * len(longest) + 10}px }}")
+            part.native.setStyleSheet(f"QLabel {{ min-width: {8 * len(longest)}px }}")
         self._refresh()
 
     def _fields(self, model: type[Settings], prefix: str) -> Iterator[tuple[str, Description]]:

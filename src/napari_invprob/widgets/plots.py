@@ -46,6 +46,18 @@ class PlotView(pyqtgraph.PlotWidget):
         for line, curve in zip(item.listDataItems(), plot.curves, strict=True):
             points = [(x, y) for x, y in curve.points if math.isfinite(x + y)]
             line.setData([x for x, _ in points], [y for _, y in points])
+        if plot.log_x:
+            places = [x for curve in plot.curves for x, _ in curve.points]
+            item.getAxis("bottom").setTicks(
+                [_log_ticks(min(places), max(places))] if places else []
+            )
+
+
+def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """pyqtgraph's own labels run into each other on a narrow plot."""
+    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    values = [m * 10.0**e for e in decades for m in ((1, 3) if high < 300 * low else (1,))]
+    return [(math.log10(value), f"{value:.1g}") for value in values]
 
 
 def _frame(plot: Plot) -> object:

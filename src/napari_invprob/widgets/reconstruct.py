@@ -19,6 +19,7 @@ from napari_invprob.engine.run import PREPARING, SOLVING, Progress, Run
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.jobs.recipe import Acquisition, Recipe
+from napari_invprob.jobs.regularizers import Unregularized
 from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import layers
@@ -49,6 +50,13 @@ class Session:
     stack: Stack
     results: ResultLayers
     run: Run | None = None
+
+    @property
+    def current(self) -> bool:
+        """Whether the layer still has the data and the calibration that the runs were made from."""
+        now, then = layers.stack_of(self.source), self.stack
+        same = (now.axes, now.pixel_size_um) == (then.axes, then.pixel_size_um)
+        return same and now.data is then.data
 
     @property
     def large(self) -> bool:
@@ -145,47 +153,41 @@ class ReconstructPanel(Panel):
 
     def run(self) -> None:
         """Start afresh: estimate the noise and λ again, and solve from the data."""
-        if self._request == (self.source, self.recipe) and not self.worker.stopped:
-            return
-        recipe, source = self.recipe, self.source
-        results = self._results.setdefault(source.unique_id, ResultLayers(self.viewer, source))
-        self.session = Session(source, layers.stack_of(source), results)
-        self._solve(self.session, recipe, preview=self.session.large)
+        if self._request != (self.source, self.recipe) or self.worker.stopped:
+            self._solve(afresh=True)
 
     def apply_to_all(self) -> None:
-        if self.session is None:
-            self.run()
-        assert self.session
-        self._solve(self.session, self.recipe, preview=False)
+        self._solve(whole=True)
 
     def resume(self) -> None:
-        session = self.session
-        if (
-            session is None
-            or session.run is None
-            or session.run.plan.recipe != self.recipe.resolved()
-        ):
+        session, recipe = self.session, self.recipe.resolved()
+        if session and session.current and (run := session.run) and run.plan.recipe == recipe:
+            first = self._position(session)
+            self.start(lambda: run.steps(first))
+        else:
             self._follow()
-            return
-        run, first = session.run, self._position(session)
-        self.start(lambda: run.steps(first))
 
     def _follow(self) -> None:
+        # With no λ the number of iterations decides the result, so it must not build up.
         if self.session and (self.session.run or self.worker.busy):
-            self._solve(self.session, self.recipe, preview=self.session.large, warm=True)
+            self._solve(warm=self.recipe.resolved().regularizer != Unregularized())
 
-    def _solve(self, session: Session, recipe: Recipe, preview: bool, warm: bool = False) -> None:
+    def _solve(self, afresh: bool = False, whole: bool = False, warm: bool = False) -> None:
+        recipe, source = self.recipe, self.source
+        if afresh or not (self.session and self.session.current):
+            results = self._results.setdefault(source.unique_id, ResultLayers(self.viewer, source))
+            self.session = Session(source, layers.stack_of(source), results)
+        session, diagnostics = self.session, self.diagnostics.value
         visible, first = self._visible(session, recipe), self._position(session)
-        diagnostics = self.diagnostics.value
 
         def work() -> Generator[Progress, None, None]:
             earlier = session.run
             plan = Plan(session.stack, recipe, earlier.plan if earlier else None)
-            region = plan.preview_region(visible) if preview else None
+            region = plan.preview_region(visible) if session.large and not whole else None
             session.run = Run(plan, region, earlier if warm else None, diagnostics)
             yield from session.run.steps(first)
 
-        self._request = (session.source, recipe)
+        self._request = (source, recipe)
         self.start(work, gently=warm)
 
     def _visible(self, session: Session, recipe: Recipe | None) -> dict[str, slice]:
@@ -244,7 +246,7 @@ class ReconstructPanel(Panel):
         run = self.session.run if self.session else None
         self.stop_button.enabled = running
         self.continue_button.enabled = run is not None and not running
-        self.save_button.enabled = run is not None and run.newest is not None and not running
+        self.save_button.enabled = run is not None and run.glimpse is not None and not running
 
     def _offer_solvers(self) -> None:
         try:
@@ -253,6 +255,10 @@ class ReconstructPanel(Panel):
             return  # Run will say what is wrong.
         fitting = [name for name in Solver.options if name == "auto" or recipe.accepts(name)]
         self.form.offer("solver", fitting, Solver)
+        solver = self.form.controls["solver"].value
+        if recipe.accepts(solver):
+            regularizer = recipe.replace(solver=solver).resolved().regularizer
+            self.strength.enabled = regularizer != Unregularized()
 
     def _reset(self) -> None:
         self.stop()

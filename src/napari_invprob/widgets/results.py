@@ -22,12 +22,13 @@ class ResultLayers:
         return self.whole if run.output.shape == run.plan.stack.shape else self.preview
 
     def show(self, run: Run) -> None:
-        revision, newest, live = run.revision, run.newest, self.of(run)
-        if newest is None or self._shown == (run, revision):
+        revision, glimpse, live = run.revision, run.glimpse, self.of(run)
+        if glimpse is None or self._shown == (run, revision):
             return
         self._shown = run, revision
         name = run.output.name + (" preview" if live is self.preview else "")
-        layer = live.show(run.output.data, name, run.region, contrast_of(newest))
+        limits = tuple(live.source.contrast_limits) if live.source.rgb else contrast_of(glimpse)
+        layer = live.show(run.output.data, name, run.region, limits)
         layer.metadata = {**run.result().metadata, "frame_interval_s": run.output.frame_interval_s}
         if live is self.whole:
             self.preview.remove()
