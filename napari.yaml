@@ -12,6 +12,12 @@ contributions:
     - id: napari-invprob.simulate
       title: Simulate
       python_name: napari_invprob.widgets.simulate:SimulatePanel
+    - id: napari-invprob.process
+      title: Molecules
+      python_name: napari_invprob.widgets.molecules:MoleculesPanel
+    - id: napari-invprob.read_molecules
+      title: Read a table of molecules
+      python_name: napari_invprob.widgets.points:reader
     - id: napari-invprob.sample_cell
       title: Blurred cell
       python_name: napari_invprob.widgets.samples:cell
@@ -21,6 +27,15 @@ contributions:
     - id: napari-invprob.sample_volume
       title: Blurred confocal volume
       python_name: napari_invprob.widgets.samples:volume
+    - id: napari-invprob.sample_filaments
+      title: Molecules blinking on filaments
+      python_name: napari_invprob.widgets.samples:filaments
+    - id: napari-invprob.sample_molecules
+      title: Molecules at random places
+      python_name: napari_invprob.widgets.samples:molecules
+  readers:
+    - command: napari-invprob.read_molecules
+      filename_patterns: ["*.csv", "*.tsv", "*.hdf5"]
   widgets:
     - command: napari-invprob.reconstruct
       display_name: Reconstruct
@@ -28,6 +43,8 @@ contributions:
       display_name: Compare
     - command: napari-invprob.simulate
       display_name: Simulate
+    - command: napari-invprob.process
+      display_name: Molecules
   sample_data:
     - command: napari-invprob.sample_cell
       key: cell
@@ -38,6 +55,12 @@ contributions:
     - command: napari-invprob.sample_volume
       key: volume
       display_name: Blurred confocal volume
+    - command: napari-invprob.sample_filaments
+      key: filaments
+      display_name: Molecules blinking on filaments
+    - command: napari-invprob.sample_molecules
+      key: molecules
+      display_name: Molecules at random places
   menus:
     napari/layers/filter:
       - command: napari-invprob.reconstruct

@@ -23,7 +23,7 @@ def regularizers():
     exhaust(sweep.steps())
     print("| regularizer | SNR at the automatic λ | at the best λ |")
     for column in sweep.columns:
-        scores = {index: cell.scores.snr_db for index, cell in column.cells.items()}
+        scores = {index: cell.measures["snr_db"] for index, cell in column.cells.items()}
         print(f"| {column.label} | {scores[sweep.centre]:.2f} | {max(scores.values()):.2f} |")
 
 

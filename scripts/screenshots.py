@@ -56,3 +56,18 @@ viewer.scene.camera.zoom *= 2.6
 settle(compare)
 save(viewer, "compare.png")
 viewer.close()
+
+viewer, panel = open_viewer()
+viewer.window.resize(1366, 768)
+viewer.layers.clear()
+viewer.open_sample("napari-invprob", "filaments")
+panel.run_button.native.click()
+settle(panel)
+viewer.layers.remove("filaments truth")
+viewer.layers.move_multiple([viewer.layers.index("filaments picture")], 3)
+viewer.canvas.grid.enabled, viewer.canvas.grid.stride = True, 2
+settle(panel)
+viewer.reset_view()
+settle(panel)
+save(viewer, "localization.png")
+viewer.close()

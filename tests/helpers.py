@@ -1,7 +1,7 @@
 """Test data, made without the project's own operators."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 import napari_invprob as invprob
 
@@ -69,3 +69,24 @@ class Lazy:
     def __getitem__(self, index):
         self.read += self._data[index].size
         return self._data[index]
+
+
+def spots(positions, photons=2000, shape=(40, 48), sigma=1.2, background=20, seed=0):
+    """A frame of photon counts. Positions are y and x in pixels, from the corner of the first."""
+    light = np.zeros(shape) + background
+    for (y, x), n in zip(positions, np.broadcast_to(photons, len(positions)), strict=True):
+        down, across = (
+            np.diff(special.ndtr((np.arange(size + 1) - at) / sigma))
+            for size, at in zip(shape, (y, x), strict=True)
+        )
+        light += n * np.outer(down, across)
+    return np.random.default_rng(seed).poisson(light).astype(np.float32)
+
+
+FWHM = 282.6
+"""Of `spots`, with pixels of 100 nm."""
+
+
+def table(frames, positions_nm, **more):
+    y, x = np.reshape(positions_nm, (-1, 2)).T
+    return invprob.Points({"frame": frames, "x [nm]": x, "y [nm]": y, **more})

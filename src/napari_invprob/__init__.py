@@ -5,10 +5,12 @@ The public API is `__all__` here and in `operators`, `costs` and `solvers`. The 
 
 from importlib.metadata import version
 
-from napari_invprob.api import deconvolve, run
+from napari_invprob.api import deconvolve, localize, run
 from napari_invprob.errors import InputError, InvprobWarning
-from napari_invprob.io import read, write
+from napari_invprob.io import read, read_points, write
+from napari_invprob.jobs.localization.processing import Processing
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.points import Points
 from napari_invprob.psf import Airy, Confocal, Gaussian, Widefield
 from napari_invprob.stack import Stack
 
@@ -19,11 +21,15 @@ __all__ = [
     "Gaussian",
     "InputError",
     "InvprobWarning",
+    "Points",
+    "Processing",
     "Recipe",
     "Stack",
     "Widefield",
     "deconvolve",
+    "localize",
     "read",
+    "read_points",
     "run",
     "write",
 ]

@@ -3,24 +3,67 @@
 from typing import Any
 
 from napari_invprob.compute import threads as limit_threads
-from napari_invprob.engine.plan import Plan
-from napari_invprob.engine.run import Run
+from napari_invprob.engine import begin
+from napari_invprob.errors import InputError
 from napari_invprob.jobs.deconvolution import Deconvolution
+from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.points import Points
+from napari_invprob.psf import Gaussian
 from napari_invprob.stack import Stack
 
 
-def run(recipe: Recipe, data: Any, *, threads: int | None = None) -> Stack:
+def run(recipe: Recipe, data: Any, *, threads: int | None = None) -> Any:
     """Apply a recipe to a `Stack` or an array, as the panel and the command line do.
 
-    The result is float32 in the input's units. Its `metadata` holds the `recipe` as TOML text and
-    the `estimates` of λ and the noise for each channel.
+    Deconvolution gives a `Stack`, float32 in the input's units, and localization gives `Points`.
+    The result's `metadata` holds the `recipe` as TOML text and the `estimates` for each channel.
     """
-    reconstruction = Run(Plan(data if isinstance(data, Stack) else Stack(data), recipe))
+    work = begin(data if isinstance(data, Stack) else Stack(data), recipe)
     with limit_threads(threads):
-        for _ in reconstruction.steps():
+        for _ in work.steps():
             pass
-    return reconstruction.result()
+    return work.result()
+
+
+def localize(
+    data: Any,
+    *,
+    pixel_size: float | str | None = None,
+    fwhm: float | str | None = None,
+    psf: Any = None,
+    method: Any = "auto",
+    offset: float | None = None,
+    gain: float | None = None,
+    excess_noise: float | None = None,
+    background_scale: float | str | None = None,
+    frames: tuple[int, int] | None = None,
+    crop: tuple[int, int, int, int] | None = None,
+    strength: float = 1.0,
+    lam: float | None = None,
+    axes: str | None = None,
+    threads: int | None = None,
+) -> Points:
+    """Find the molecules in a movie, a `Stack` or an array. Lengths are in nm.
+
+    Give the `fwhm` of a Gaussian, or a `psf` as for `deconvolve`, or neither. Whatever is left out
+    is measured, except the pixel size. `frames` is the first and the last, from 1, and `crop` is x,
+    y, width and height.
+    """
+    if fwhm is not None and psf is not None:
+        raise InputError("Give either `fwhm` or `psf`.")
+    job = Localization(
+        psf=Gaussian(fwhm=() if fwhm is None else fwhm) if psf is None else psf,
+        method=method,
+        offset=offset,
+        gain=gain,
+        excess_noise=excess_noise,
+        background_scale=background_scale,
+        frames=frames,
+        crop=crop,
+    )
+    recipe = Recipe(job=job, strength=strength, lam=lam, pixel_size=pixel_size, axes=axes)
+    return run(recipe, data, threads=threads)
 
 
 def deconvolve(

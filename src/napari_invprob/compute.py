@@ -21,6 +21,10 @@ _limit: ContextVar[int] = ContextVar("threads", default=_CORES)
 _pool = ThreadPoolExecutor(_CORES, thread_name_prefix="invprob-kernel")
 
 
+float32: Any = numba.float32
+uint64: Any = numba.uint64
+"""Casts within kernels. Unsigned indices spare the check for negative ones."""
+
 _COMPILE: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -33,6 +37,12 @@ _COMPILE: dict[str, Any] = {
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a loop that Python calls. It is cached on disk and runs free of the GIL."""
     return numba.njit(cache=True, **_COMPILE)(function)
+
+
+def scalar_kernel(function: Callable[..., Any]) -> Any:
+    """A `kernel` whose sums are too short to gain from vectorizing."""
+    options: dict[str, Any] = {**_COMPILE, "fastmath": {"contract"}}
+    return numba.njit(cache=True, **options)(function)
 
 
 def subkernel(function: Callable[..., Any]) -> Any:
@@ -49,6 +59,10 @@ def threads(count: int | None) -> Iterator[None]:
         yield
     finally:
         _limit.reset(token)
+
+
+def thread_limit() -> int:
+    return _limit.get()
 
 
 def threads_for(size: int) -> int:

@@ -95,6 +95,18 @@ class Settings(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             raise InputError(type(self)._complaint(error)) from None
+        ignored = self.ignored()
+        for field in (field for field in self.describe() if field.name in ignored):
+            default = field.family.choose(field.default) if field.family else field.default
+            if getattr(self, field.name) != default:
+                choice = ignored[field.name]
+                raise InputError(
+                    f"The {choice.noun} {choice.name!r} takes no {field.name}. Leave it out."
+                )
+
+    def ignored(self) -> dict[str, Choice]:
+        """The fields that do not apply, each with the choice that makes it so."""
+        return {n: value for _, value in self if isinstance(value, Choice) for n in value.ignores}
 
     @classmethod
     def _complaint(cls, error: ValidationError) -> str:
@@ -136,7 +148,8 @@ class Settings(BaseModel):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that builds these settings again. Blank fields are left out."""
-        return {name: _plain(value) for name, value in self if value not in (None, ())}
+        ignored = self.ignored()
+        return {n: _plain(v) for n, v in self if v not in (None, ()) and n not in ignored}
 
 
 def _plain(value: Any) -> Any:
@@ -161,10 +174,17 @@ class Choice(Settings):
     """What the panel calls it."""
     in_short_form: ClassVar[tuple[str, ...]] = ()
     """The settings that `spelled` reads, which so need no command-line option of their own."""
+    ignores: ClassVar[tuple[str, ...]] = ()
+    """The settings beside this choice that do not apply when it is made."""
 
     @classmethod
     def register(cls, *options: type[Self]) -> None:
         cls.options.update({option.name: option for option in options})
+
+    @classmethod
+    def alternatives(cls) -> dict[str, type[Self]]:
+        """The options that are of this class: for the family's base class, all."""
+        return {name: kind for name, kind in cls.options.items() if issubclass(kind, cls)}
 
     @classmethod
     def choose(cls, value: Any) -> Self:
@@ -182,14 +202,15 @@ class Choice(Settings):
     @classmethod
     def spellings(cls) -> str:
         """What `spelled` accepts, for help texts."""
-        names = [name for name, option in cls.options.items() if not option.in_short_form]
+        names = [name for name, option in cls.alternatives().items() if not option.in_short_form]
         return f"One of: {', '.join(names)}."
 
     @classmethod
     def option(cls, name: object) -> type[Self]:
-        if not isinstance(name, str) or name not in cls.options:
-            raise InputError(f"Unknown {cls.noun} {name!r}. Choose from: {', '.join(cls.options)}.")
-        return cls.options[name]
+        options = cls.alternatives()
+        if not isinstance(name, str) or name not in options:
+            raise InputError(f"Unknown {cls.noun} {name!r}. Choose from: {', '.join(options)}.")
+        return options[name]
 
     @classmethod
     def summary(cls) -> str:

@@ -11,6 +11,8 @@ from scipy.special import kl_div
 
 from napari_invprob import InputError, costs
 from napari_invprob.costs import (
+    CEL0,
+    L0,
     L1,
     Box,
     GoodsRoughness,
@@ -35,6 +37,7 @@ COSTS = {
     "box": (Box(0.5, 1.5), SHAPE),
     "non-negative": (NonNegative(), SHAPE),
     "l1": (L1(), SHAPE),
+    "weighted l1": (L1(WEIGHTS), SHAPE),
     "mixed norm": (MixedNorm21(), SHAPE),
     "smooth norm": (SmoothNorm21(0.05), SHAPE),
     "squared norm": (SquaredNorm(), SHAPE),
@@ -52,8 +55,32 @@ def having(flag):
     return pytest.mark.parametrize(("cost", "shape"), chosen.values(), ids=chosen)
 
 
+COUNTING = [L0(), CEL0(np.array([0.8]), 0.6)]
+"""They are not convex, so a local minimiser cannot check them."""
+
+
 def test_every_public_cost_is_covered():
-    assert {type(cost).__name__ for cost, _ in COSTS.values()} >= set(costs.__all__) - {"Cost"}
+    tested = [cost for cost, _ in COSTS.values()] + COUNTING
+    assert {type(cost).__name__ for cost in tested} >= set(costs.__all__) - {"Cost"}
+
+
+@pytest.mark.parametrize("cost", COUNTING, ids=repr)
+@pytest.mark.parametrize("step", [0.3, 1.2, 4.0])
+def test_the_prox_of_a_counting_cost_is_the_global_minimiser(cost, step):
+    grid = np.arange(-400, 401)[:, None] / 100
+    values = np.array([cost(z) for z in grid])
+    for x in np.linspace(-3, 3, 23)[:, None]:
+        z = cost.prox(x, step)
+        lowest = np.min(step * values + (grid[:, 0] - x) ** 2 / 2)
+        assert step * cost(z) + (z - x) ** 2 / 2 <= lowest + 1e-9
+
+
+def test_the_majorant_of_cel0_touches_it_from_above():
+    cost, at = CEL0(abs(random((9,), 1)), 0.6), random((9,), 2)
+    above = cost.majorant(at)
+    for seed in range(20):
+        x = 2 * random((9,), seed)
+        assert above(x) - above(at) >= cost(x) - cost(at) - 1e-12
 
 
 @having("smooth")

@@ -11,7 +11,8 @@ import napari_invprob as invprob
 from napari_invprob import InputError, Stack
 from napari_invprob.engine import crops, report
 from napari_invprob.engine.plan import Plan
-from napari_invprob.engine.run import CHOOSING, SOLVING, Run
+from napari_invprob.engine.progress import CHOOSING, SOLVING
+from napari_invprob.engine.run import Run
 from napari_invprob.engine.sweep import Sweep
 
 TRUTH = scene((96, 96))

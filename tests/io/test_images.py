@@ -6,7 +6,6 @@ import tifffile
 from helpers import random
 
 from napari_invprob import InputError, InvprobWarning, Stack, read, write
-from napari_invprob.io import read_header
 from napari_invprob.io.files import replacing
 from napari_invprob.io.table import write_table
 
@@ -21,7 +20,7 @@ def test_round_trip(tmp_path, axes, name):
     interval = 2.5 if "T" in axes else None
     stack = Stack(data, axes, {"Z": 0.3, "Y": 0.0645, "X": 0.065}, interval, metadata=METADATA)
     write(tmp_path / name, stack)
-    for back in (read_header(tmp_path / name), read(tmp_path / name)):
+    for back in (read(tmp_path / name, lazy=True), read(tmp_path / name)):
         assert (back.axes, back.name, back.metadata) == (axes, "out", METADATA)
         assert back.pixel_size_um == pytest.approx(stack.pixel_size_um, rel=1e-6)
         assert back.frame_interval_s == interval

@@ -11,7 +11,7 @@ import napari_invprob as invprob
 from napari_invprob import Gaussian, InvprobWarning, Stack, deconvolve
 from napari_invprob.engine.plan import Plan
 from napari_invprob.jobs.regularizers import Regularizer
-from napari_invprob.jobs.samples import SAMPLES
+from napari_invprob.jobs.samples import SAMPLES, Sample
 from napari_invprob.jobs.simulation import Simulation
 from napari_invprob.solvers import AutoSolver, Solver
 
@@ -157,7 +157,7 @@ def test_a_wrong_model_is_reported(data, settings, message):
         deconvolve(data, **settings)
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("name", [name for name, s in SAMPLES.items() if isinstance(s, Sample)])
 @pytest.mark.filterwarnings("error::napari_invprob.InvprobWarning")
 def test_each_sample_improves_without_a_warning(name):
     experiment = SAMPLES[name].make()

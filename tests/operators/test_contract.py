@@ -7,6 +7,7 @@ from helpers import dense, random
 
 from napari_invprob import InputError, operators
 from napari_invprob.operators import (
+    BinnedConvolution,
     Convolution,
     Crop,
     Diagonal,
@@ -25,6 +26,8 @@ OPERATORS = {
     "symmetric convolution": Convolution(np.ones((3, 3, 3)), VOLUME),
     "convolution along two axes": Convolution(random((2, 3)), VOLUME, axes=(2, 0)),
     "a kernel for each channel": Convolution(random((4, 3, 3)), VOLUME, axes=(1, 2)),
+    "binned convolution": BinnedConvolution(random((5, 4)), (9, 6), 3),
+    "binned, with a long kernel": BinnedConvolution(np.ones((9, 11)), (4, 6), 2),
     "crop": Crop(VOLUME, (2, 5, 3), start=(1, 0, 2)),
     "pad": Pad((3, 4), PLANE),
     "diagonal": Diagonal(random((1, 7)), PLANE),

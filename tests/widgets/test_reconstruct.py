@@ -8,7 +8,7 @@ from helpers import PSF, Lazy, observed, recipe, scene, snr
 import napari_invprob as invprob
 from napari_invprob import Recipe, Stack
 from napari_invprob.engine.run import Run
-from napari_invprob.widgets import layers, reconstruct
+from napari_invprob.widgets import controls, layers, reconstruct
 
 ENDLESS = recipe(lam=1, solver={"name": "admm", "iterations": 10**8, "tol": 0})
 
@@ -251,7 +251,7 @@ def test_a_psf_from_a_layer_is_saved_inside_the_result(monkeypatch, tmp_path, pa
     panel.form.controls["job.psf.source"][0].value = viewer.add_image(PSF)
     click(panel.run_button)
     wait(panel)
-    monkeypatch.setattr(reconstruct, "ask_save", lambda *_: tmp_path / "result.tif")
+    monkeypatch.setattr(controls, "ask_save", lambda *_: tmp_path / "result.tif")
     click(panel.save_button)
     again = invprob.run(Recipe.load(tmp_path / "result.tif"), viewer.layers[0].data)
     np.testing.assert_array_equal(again.data, invprob.read(tmp_path / "result.tif").data)

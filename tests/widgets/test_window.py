@@ -61,9 +61,19 @@ def test_every_sample_and_panel_opens(window, notices):
     for name in SAMPLES:
         viewer.layers.clear()
         viewer.open_sample("napari-invprob", name)
-        assert panel.recipe.job == SAMPLES[name].simulation.job
+        assert panel.recipe.job == SAMPLES[name].make().recipe.job
     for name in ("Compare", "Simulate"):
         assert viewer.window.add_plugin_dock_widget("napari-invprob", name)[1].run_button.enabled
+    assert not notices
+
+
+def test_napari_opens_a_table_of_molecules(window, tmp_path, notices):
+    viewer, _ = window
+    (tmp_path / "t.csv").write_text("frame,xnano,ynano\n1,100,200\n2,300,400\n")
+    (layer,) = viewer.open(tmp_path / "t.csv", plugin="napari-invprob")
+    panel = viewer.window.add_plugin_dock_widget("napari-invprob", "Molecules")[1]
+    assert panel.source is layer
+    assert layer.features["y [nm]"].tolist() == [200, 400]
     assert not notices
 
 

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 _ORDER = 4  # Of the differences along Y and X. They pass only the corner of the spectrum.
 _FEWEST_WINDOWS = 50
@@ -35,10 +36,13 @@ class NoiseLevel:
 
 
 class NoiseCurve:
-    """Noise variance against brightness, from images in which NaN marks unmeasured pixels."""
+    """Noise variance against brightness, from images in which NaN marks unmeasured pixels.
 
-    def __init__(self, images: Sequence[np.ndarray]) -> None:
-        pairs = [_windows(_without_hot_pixels(image)) for image in images]
+    `fits` are the images without their noise, if known. Sharp detail then cannot pass for noise.
+    """
+
+    def __init__(self, images: Sequence[np.ndarray], fits: Sequence[np.ndarray] = ()) -> None:
+        pairs = [_windows(_without_hot_pixels(i), fit) for i, fit in zip_longest(images, fits)]
         brightness, power = (np.concatenate(part) for part in zip(*pairs, strict=True))
         # A few lit windows in a constant image are a synthetic object, and not noise.
         pixels = sum(image.size for image in images)
@@ -100,15 +104,27 @@ def _without_hot_pixels(image: np.ndarray) -> np.ndarray:
     return np.where(excess > 10 * usual, np.nan, image) if usual else image
 
 
-def _windows(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _windows(image: np.ndarray, fit: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the squared high-pass response of each small window that is not constant."""
-    response = mean = image.astype(float)
-    for axis in (-2, -1):
-        order = min(_ORDER, (image.shape[axis] - 1) // 2 * 2)
-        response = np.diff(response, order, axis=axis) / math.sqrt(math.comb(2 * order, order))
-        mean = ndimage.correlate1d(mean, np.full(order + 1, 1 / (order + 1)), axis=axis)
-        mean = np.take(mean, np.arange(response.shape[axis]) + order // 2, axis=axis)
+    response, mean = _high_pass(image), (image if fit is None else fit).astype(float)
     # A saturated or padded area has no noise. Elsewhere a response of zero is just a small one.
     alive = ndimage.maximum_filter(response != 0, size=3, axes=(-2, -1))
     keep = np.isfinite(response) & alive & (max(image.shape[-2:]) > 2)
+    for axis in (-2, -1):
+        order = image.shape[axis] - response.shape[axis]
+        # These are the shares of the pixels in the variance of the response. Without a fit they
+        # would put the same noise into both results, so all pixels count alike.
+        shares = special.comb(order, np.arange(order + 1)) ** (0 if fit is None else 2)
+        mean = ndimage.correlate1d(mean, shares / shares.sum(), axis=axis)
+        mean = np.take(mean, np.arange(response.shape[axis]) + order // 2, axis=axis)
+    if fit is not None:
+        response -= _high_pass(fit)
     return mean[keep], response[keep] ** 2
+
+
+def _high_pass(image: np.ndarray) -> np.ndarray:
+    response = image.astype(float)
+    for axis in (-2, -1):
+        order = min(_ORDER, (image.shape[axis] - 1) // 2 * 2)
+        response = np.diff(response, order, axis=axis) / math.sqrt(math.comb(2 * order, order))
+    return response

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import click
 
-from napari_invprob.cli import experiments, reconstruct, view
+from napari_invprob.cli import experiments, molecules, reconstruct, view
 from napari_invprob.cli.console import say
 from napari_invprob.errors import InputError, explain, warnings_to
 
@@ -20,6 +20,8 @@ for command in (
     view.gui,
     view.info,
     reconstruct.deconvolve,
+    molecules.localize,
+    molecules.process,
     reconstruct.run,
     experiments.compare,
     experiments.simulate,

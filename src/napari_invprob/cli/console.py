@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import rich.console
 import rich.progress
 
-from napari_invprob.engine.run import Progress
+from napari_invprob.engine.progress import Progress
 
 _console = rich.console.Console(stderr=True, markup=False, emoji=False, highlight=False)
 

@@ -11,17 +11,20 @@ import click
 
 from napari_invprob import compute, io
 from napari_invprob.analysis import scores
+from napari_invprob.analysis.matching import TOLERANCES, match
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import report
-from napari_invprob.engine.sweep import Sweep
+from napari_invprob.engine.sweep import BaseSweep, PointSweep, Sweep
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output
 from napari_invprob.io.table import shown, write_table
+from napari_invprob.jobs.base import PointJob
 from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.jobs.samples import SAMPLES
+from napari_invprob.jobs.samples import SAMPLES, Sample
 from napari_invprob.jobs.simulation import Simulation
+from napari_invprob.simulate.molecules import Blinking
 
 
 def _items(text: str) -> list[str]:
@@ -33,6 +36,7 @@ def _items(text: str) -> list[str]:
 @options.output("DIR", "The folder for table.csv, figure.png and the results.")
 @click.option("--regularizers", default="", metavar="A,B", help="The regularizers to compare.")
 @click.option("--solvers", default="", metavar="A,B", help="The solvers to compare.")
+@click.option("--methods", default="", metavar="A,B", help="The localization methods to compare.")
 @click.option(
     "--strengths",
     default="0.25,0.5,1,2,4",
@@ -40,9 +44,9 @@ def _items(text: str) -> list[str]:
     metavar="S,S",
     help="The multiples of the automatic λ to try.",
 )
-@click.option("--truth", type=options.PATH, help="Score each result against this image.")
+@click.option("--truth", type=options.PATH, help="Score each result against this file.")
 @click.option("--recipe", type=options.PATH, help="Start from this recipe.")
-@options.settings_of(Recipe, without=["job", "strength"])
+@options.settings_of(Recipe, without=["strength"])
 @options.threads
 @options.overwrite
 def compare(
@@ -50,6 +54,7 @@ def compare(
     output: Path,
     regularizers: str,
     solvers: str,
+    methods: str,
     strengths: str,
     truth: Path | None,
     recipe: Path | None,
@@ -57,22 +62,26 @@ def compare(
     overwrite: bool,
     **settings: Any,
 ) -> None:
-    """Reconstruct IN with several regularizers, solvers and strengths, and print a table."""
+    """Reconstruct IN with several regularizers, solvers or methods, and print a table."""
     try:
         factors = [float(item) for item in _items(strengths)]
     except ValueError:
         raise InputError(f"--strengths takes numbers, as in 0.5,1,2, not {strengths!r}.") from None
     base = options.build(Recipe, settings, Recipe.load(recipe) if recipe else None)
-    sweep = Sweep(
-        io.read(file),
-        base,
-        _items(regularizers),
-        _items(solvers),
-        factors,
-        io.read(truth) if truth else None,
-    )
+    sweep: BaseSweep
+    if isinstance(base.job, PointJob):
+        if regularizers or solvers:
+            raise InputError("Localization has no regularizers or solvers. Compare its --methods.")
+        known = io.read_points(truth) if truth else None
+        sweep = PointSweep(io.read(file, lazy=True), base, _items(methods), factors, known)
+    else:
+        if methods:
+            raise InputError("--methods are those of localization. Add --job localize.")
+        sharp = io.read(truth) if truth else None
+        sweep = Sweep(io.read(file), base, _items(regularizers), _items(solvers), factors, sharp)
+    suffix = "csv" if isinstance(sweep, PointSweep) else "tif"
     paths = {
-        (column, i): output / re.sub(r"[ *]", "_", f"{column.label}_x{strength:g}.tif")
+        (column, i): output / re.sub(r"[ *]", "_", f"{column.label}_x{strength:g}.{suffix}")
         for column in sweep.columns
         for i, strength in enumerate(sweep.strengths)
     }
@@ -89,11 +98,7 @@ def compare(
     rows = report.table(sweep, sweep.cells())
     write_table(output / "table.csv", rows)
     write_figure(output / "figure.png", report.plots(sweep))
-    keys = [key for key in rows[0] if key not in ("regularizer", "solver", "error")]
-    lines = [keys, *([shown(row[key]) for key in keys] for row in rows)]
-    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
-    for line in lines:
-        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+    _print_table(rows, without=("regularizer", "solver", "error"))
     for error in dict.fromkeys(errors):
         say(f"Warning: {errors.count(error)} result(s) failed. {error}")
     say(f"Wrote {output}")
@@ -101,19 +106,20 @@ def compare(
 
 @click.command(epilog=f"Samples: {', '.join(SAMPLES)}.")
 @click.argument("name")
-@options.output("DIR", "The folder for data.tif, truth.tif and recipe.toml.")
-@options.settings_of(Simulation, without=["job"])
+@options.output("DIR", "The folder for data.tif, the truth and recipe.toml.")
+@options.settings_of(Simulation, Blinking, without=["job"])
 @options.overwrite
 def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
-    """Blur the sample or image file NAME and add noise. Options override the sample's own."""
-    sample = SAMPLES.get(name)
-    if not sample and not Path(name).exists():
+    """Simulate the sample NAME, or blur the image file NAME. Options override the sample's own."""
+    if name not in SAMPLES and not Path(name).exists():
         raise InputError(f"{name!r} is neither a file nor a sample: {', '.join(SAMPLES)}.")
-    simulation = options.build(Simulation, settings, sample.simulation if sample else None)
-    data, truth, recipe = (output / file for file in ("data.tif", "truth.tif", "recipe.toml"))
+    sample: Any = SAMPLES.get(name) or Sample(lambda: io.read(name), Simulation())
+    simulation = options.build(type(sample.simulation), settings, sample.simulation)
+    files = ("data.tif", "truth.tif" if isinstance(sample, Sample) else "truth.csv", "recipe.toml")
+    data, truth, recipe = (output / file for file in files)
     for path in (data, truth, recipe):
         check_output(path, overwrite)
-    experiment = simulation.run(sample.phantom() if sample else io.read(name))
+    experiment = sample.make(simulation)
     io.write(data, experiment.data, overwrite=True)
     io.write(truth, experiment.truth, overwrite=True)
     experiment.recipe.save(recipe, overwrite=True)
@@ -121,13 +127,33 @@ def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
 
 
 @click.command()
-@click.argument("image", type=options.PATH)
+@click.argument("result", type=options.PATH)
 @click.argument("truth", type=options.PATH)
+@options.pixel_size
 @options.as_json
-def score(image: Path, truth: Path, as_json: bool) -> None:
-    """Print the SNR, PSNR and SSIM of IMAGE against TRUTH."""
-    values = asdict(scores.score(io.read(image), io.read(truth)))
-    if as_json:
-        click.echo(json.dumps({k: v if math.isfinite(v) else None for k, v in values.items()}))
-    else:
-        click.echo("\n".join(f"{key}: {value:.4g}" for key, value in values.items()))
+def score(result: Path, truth: Path, pixel_size: float | None, as_json: bool) -> None:
+    """Score RESULT against TRUTH: images by SNR, PSNR and SSIM, and tables of molecules by Jaccard
+    index, precision, recall and RMSE at five tolerances."""
+    if io.is_table(result) or io.is_table(truth):
+        found, known = (io.read_points(path, pixel_size) for path in (result, truth))
+        rows = [asdict(match(found, known, tolerance)) for tolerance in TOLERANCES]
+        if as_json:
+            click.echo(json.dumps([_finite(row) for row in rows]))
+        else:
+            _print_table(rows)
+        return
+    values = asdict(scores.score(io.read(result), io.read(truth)))
+    lines = (f"{key}: {value:.4g}" for key, value in values.items())
+    click.echo(json.dumps(_finite(values)) if as_json else "\n".join(lines))
+
+
+def _finite(values: dict[str, float]) -> dict[str, float | None]:
+    return {key: value if math.isfinite(value) else None for key, value in values.items()}
+
+
+def _print_table(rows: list[dict[str, Any]], without: tuple[str, ...] = ()) -> None:
+    keys = [key for key in rows[0] if key not in without]
+    lines = [keys, *([shown(row[key]) for key in keys] for row in rows)]
+    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
+    for line in lines:
+        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())

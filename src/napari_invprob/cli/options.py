@@ -1,12 +1,15 @@
 """Command-line options, derived from settings. Nested settings share one flat set of flags."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from napari_invprob.errors import InputError
+from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.recipe import Acquisition
 from napari_invprob.settings import Choice, Description, Settings
 
 S = TypeVar("S", bound=Settings)
@@ -18,6 +21,12 @@ threads = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="Threads to use. [default: all]"
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+pixel_size = click.option(
+    "--pixel-size",
+    metavar="NM",
+    callback=lambda _, __, text: Acquisition(pixel_size=text).pixel_size,
+    help="For a table that is in pixels, or that is to be written in pixels.",
+)
 
 
 def output(metavar: str, help: str) -> Decorator:
@@ -28,12 +37,17 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _fields(model: type[Settings]) -> Iterator[Description]:
-    """The fields of a model and of everything that can be chosen within it."""
+def _fields(model: type[Settings], job: type[Job] | None = None) -> Iterator[Description]:
+    """The fields of a model and of everything that can be chosen within it, or with one `job`."""
     for field in model.describe():
-        if field.name not in getattr(model, "in_short_form", ()):
+        if job and field.name == "job":
+            yield from _fields(job)
+        elif field.name not in (
+            *getattr(model, "in_short_form", ()),
+            *(job.ignores if job else ()),
+        ):
             yield field
-            for option in field.family.options.values() if field.family else ():
+            for option in field.family.alternatives().values() if field.family else ():
                 yield from _fields(option)
 
 
@@ -41,10 +55,12 @@ def _names(model: type[Settings]) -> set[str]:
     return {field.name for field in _fields(model)}
 
 
-def settings_of(model: type[Settings], without: Collection[str] = ()) -> Decorator:
+def settings_of(
+    *models: type[Settings], job: type[Job] | None = None, without: Collection[str] = ()
+) -> Decorator:
     """Give a command an option for each setting. One not typed arrives as `None` or ()."""
     fields: dict[str, Description] = {}
-    for field in _fields(model):
+    for field in chain.from_iterable(_fields(model, job) for model in models):
         if field.name not in without:
             fields.setdefault(field.name, field)
 
@@ -72,18 +88,27 @@ def build(model: type[S], typed: Mapping[str, Any], base: Settings | None = None
         for name, value in typed.items()
         if value not in (None, ())
     }
-    return model(**_filled(model, base.to_dict() if base else {}, given))
+    used: set[str] = set()
+    values = _filled(model, base.to_dict() if base else {}, given, used)
+    if stray := sorted(set(given) - used):
+        raise InputError(_misfit(model, values, stray[0]))
+    return model(**values)
 
 
 def _filled(
-    model: type[Settings], values: dict[str, Any], given: Mapping[str, Any]
+    model: type[Settings], values: dict[str, Any], given: Mapping[str, Any], used: set[str]
 ) -> dict[str, Any]:
+    skipped = set(getattr(model, "in_short_form", ()))
     for field in model.describe():
-        if field.name in getattr(model, "in_short_form", ()):
+        if field.name in skipped:
             continue
+        used.add(field.name)
         if field.family:
             current = values.get(field.name) or {"name": field.default}
-            values[field.name] = _chosen(field.family, field.name, current, given)
+            chosen = _chosen(field.family, field.name, current, given)
+            option = field.family.option(chosen["name"])
+            values[field.name] = _filled(option, chosen, given, used)
+            skipped |= set(option.ignores)
         elif field.name in given:
             values[field.name] = given[field.name]
     return values
@@ -93,17 +118,27 @@ def _chosen(
     family: type[Choice], name: str, current: dict[str, Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The named option; or else the current or first one that has all the settings typed."""
-    wanted = set(given) & set().union(*map(_names, family.options.values()))
     if name in given:
         values = family.spelled(given[name])
     else:
-        names = [current["name"], *family.options]
+        wanted = set(given) & set().union(*map(_names, family.alternatives().values()))
+        # Another job would make the rest of a recipe mean something else, so none is implied.
+        names = [current["name"], *([] if issubclass(family, Job) else family.alternatives())]
         values = {"name": next((n for n in names if wanted <= _names(family.option(n))), names[0])}
     option = family.option(values["name"])
-    if stray := sorted(wanted - _names(option)):
-        raise InputError(
-            f"{_flag(stray[0])} does not go with the {family.noun} {option.name!r}. Leave it out,"
-            f" or choose another with {_flag(name)}."
-        )
-    kept = {key: value for key, value in current.items() if key in option.model_fields}
-    return _filled(option, kept | values, given)
+    return {key: value for key, value in current.items() if key in option.model_fields} | values
+
+
+def _misfit(model: type[Settings], values: Mapping[str, Any], name: str) -> str:
+    """Which choice leaves no room for a setting."""
+    families = [(f.name, f.family) for f in model.describe() if f.family and f.name in values]
+    for key, family in reversed(families):
+        if name in set().union(*map(_names, family.alternatives().values())):
+            option = family.option(values[key]["name"])
+            if name in _names(option):
+                return _misfit(option, values[key], name)
+            other = "" if issubclass(family, Job) else f", or choose another with {_flag(key)}"
+            owner = f"the {family.noun} {option.name!r}"
+            return f"{_flag(name)} does not go with {owner}. Leave it out{other}."
+    owner = f"the job {values['job']['name']!r}" if "job" in values else "this sample"
+    return f"{_flag(name)} does not go with {owner}. Leave it out."

@@ -1,6 +1,7 @@
 """Commands that apply a recipe."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,18 @@ import click
 from napari_invprob import compute, io
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
-from napari_invprob.engine.plan import Plan
-from napari_invprob.engine.run import Run
+from napari_invprob.engine import begin
 from napari_invprob.errors import InputError, explain, warnings_to
+from napari_invprob.jobs.base import PointJob
+from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.points import Points
 
 
 @click.command()
 @click.argument("file", metavar="IN", type=options.PATH)
 @options.output("FILE", "The result: .tif, .ome.tif or .npy.")
-@options.settings_of(Recipe, without=["job"])
+@options.settings_of(Recipe, job=Deconvolution)
 @click.option("--reblurred", type=options.PATH, help="Also write the result, blurred again.")
 @click.option("--residual", type=options.PATH, help="Also write the misfit in units of the noise.")
 @options.threads
@@ -34,10 +37,12 @@ def deconvolve(
 ) -> None:
     """Deconvolve IN. Give the PSF as --na and --wavelength, as --fwhm, or as --psf FILE."""
     recipe = options.build(Recipe, settings | {"job": "deconvolve"})
-    outputs = [output, reblurred, residual]
-    _check([path for path in outputs if path], overwrite)
+    _check([path for path in (output, reblurred, residual) if path], overwrite)
     with compute.threads(threads):
-        _reconstruct(recipe, file, outputs)
+        work = apply_recipe(recipe, file, output, diagnostics=bool(reblurred or residual))
+    for path, stack in zip((reblurred, residual), work.diagnostics, strict=False):
+        if path:
+            io.write(path, stack, overwrite=True)
 
 
 @click.command()
@@ -57,13 +62,15 @@ def run(
 ) -> None:
     """Apply RECIPE, a .toml file or an earlier result, to each file. Options override it."""
     recipe = options.build(Recipe, settings, Recipe.load(recipe_file)).resolved()
-    results = [output / f"{io.stem(file)}_{recipe.job.suffix}.tif" for file in files]
-    _check(results, overwrite)
+    tables = isinstance(recipe.job, PointJob)
+    ending = f"_{recipe.job.suffix}.{'csv' if tables else 'tif'}"
+    results = [output / (io.stem(file) + ending) for file in files]
+    _check(results, overwrite, tables)
     failed = []
     for file, result in zip(files, results, strict=True):
         try:
-            with compute.threads(threads), warnings_to(lambda m, f=file: say(f"Warning: {f}: {m}")):  # type: ignore[misc]
-                _reconstruct(recipe, file, [result])
+            with compute.threads(threads), warnings_to(partial(_warn_about, file)):
+                apply_recipe(recipe, file, result)
         except (InputError, MemoryError) as error:
             if len(files) == 1:
                 raise
@@ -72,23 +79,26 @@ def run(
         raise InputError("\n  ".join([f"{len(failed)} of {len(files)} files failed.", *failed]))
 
 
-def _check(outputs: Sequence[Path], overwrite: bool) -> None:
+def _check(outputs: Sequence[Path], overwrite: bool, tables: bool = False) -> None:
     seen = set()
     for path in outputs:
-        io.check_image_output(path, overwrite)
+        (io.check_table_output if tables else io.check_image_output)(path, overwrite)
         if path.resolve() in seen:
             raise InputError(f"Two results would be written to {path}. Give them different names.")
         seen.add(path.resolve())
 
 
-def _reconstruct(recipe: Recipe, file: Path, outputs: Sequence[Path | None]) -> None:
-    """Write the result and the diagnostics, in that order, to those `outputs` that are given."""
-    work = Run(Plan(io.read(file), recipe), diagnostics=any(outputs[1:]))
+def _warn_about(file: Path, message: str) -> None:
+    say(f"Warning: {file}: {message}")
+
+
+def apply_recipe(recipe: Recipe, file: Path, output: Path, diagnostics: bool = False) -> Any:
+    """Write the result, say what was estimated, and give the finished work."""
+    work = begin(io.read(file, lazy=isinstance(recipe.job, PointJob)), recipe, diagnostics)
     follow(work.steps(), file.name)
-    for path, stack in zip(outputs, [work.result(), *work.diagnostics], strict=False):
-        if path:
-            io.write(path, stack, overwrite=True)
+    io.write(output, result := work.result(), overwrite=True)
     for channel in sorted(work.lams):
         which = f", channel {channel + 1}" if len(work.lams) > 1 else ""
         say(f"{file.name}{which}: {work.summary(channel)}")
-    say(f"Wrote {outputs[0]}")
+    say(f"Wrote {output}" + (f": {len(result):,} molecules" if isinstance(result, Points) else ""))
+    return work

@@ -39,7 +39,7 @@ def gui(files: tuple[Path, ...]) -> None:
 @options.as_json
 def info(file: Path, as_json: bool) -> None:
     """Show the axes, shape, type and pixel size of FILE, and its recipe if it has one."""
-    stack = io.read(file)
+    stack = io.read(file, lazy=True)
     sizes = {axis: stack.pixel_size_um.get(axis) for axis in stack.axes if axis in "ZYX"}
     facts = {"axes": stack.axes, "shape": list(stack.shape), "dtype": stack.data.dtype.name}
     if as_json:

@@ -2,6 +2,7 @@
 
 from napari_invprob.costs.base import Cost
 from napari_invprob.costs.constraints import Box, NonNegative
+from napari_invprob.costs.counting import CEL0, L0
 from napari_invprob.costs.kullback_leibler import KullbackLeibler
 from napari_invprob.costs.least_squares import LeastSquares
 from napari_invprob.costs.norms import L1, MixedNorm21, SmoothNorm21, SquaredNorm
@@ -9,6 +10,8 @@ from napari_invprob.costs.roughness import GoodsRoughness
 from napari_invprob.costs.schatten import SchattenNorm
 
 __all__ = [
+    "CEL0",
+    "L0",
     "L1",
     "Box",
     "Cost",

@@ -33,6 +33,10 @@ class Cost(ABC):
     """It has `prox`."""
     quadratic = False
     """Its gradient is affine, and it has `hessian`."""
+    pointwise = False
+    """It is a sum over the elements, so its prox within a box is its prox, clipped."""
+    concave = False
+    """It is concave in |x|, and it has `majorant`."""
     lipschitz: float | None = None
     """A Lipschitz constant of its gradient, if there is one."""
 
@@ -56,6 +60,10 @@ class Cost(ABC):
     def hessian(self, shape: Shape) -> Operator:
         """The constant second derivative of a quadratic cost on arrays of `shape`."""
         raise InputError(f"{self!r} is not quadratic.")
+
+    def majorant(self, x: Array) -> Cost:
+        """A convex cost that, but for a constant, lies above this one and touches it at `x`."""
+        raise InputError(f"{self!r} is not concave.")
 
     def pull(self, x: Array) -> Array:
         """b, as an array like `x`, where the gradient of a quadratic cost is `hessian`(x) − b."""
@@ -147,6 +155,10 @@ class Term(Cost):
         gradient = self.backward(gradient)
         return self.weight * value, gradient if self.weight == 1 else self.weight * gradient
 
+    def gradient(self, x: Array) -> Array:
+        gradient = self.backward(self.cost.gradient(self.forward(x)))
+        return gradient if self.weight == 1 else self.weight * gradient
+
     def prox(self, x: Array, step: float) -> Array:
         return self.cost.prox(x, step * self.weight) if self.proximable else super().prox(x, step)
 
@@ -195,6 +207,10 @@ class Objective(Cost):
             return 0.0, 0 * x
         values, (first, *rest) = zip(*(t.value_and_gradient(x) for t in self.terms), strict=True)
         return sum(values), sum(rest, first)
+
+    def gradient(self, x: Array) -> Array:
+        first, *rest = [term.gradient(x) for term in self.terms] or [0 * x]
+        return sum(rest, first)
 
     def hessian(self, shape: Shape) -> Operator:
         first, *rest = (term.hessian(shape) for term in self.terms)

@@ -23,6 +23,9 @@ class LeastSquares(DataTerm):
         gradient = self.weighted(residual)
         return inner(gradient, residual) / 2, gradient
 
+    def gradient(self, x: Array) -> Array:
+        return self.weighted(x - like(self.data, x))
+
     def prox(self, x: Array, step: float) -> Array:
         pull = step if self.weights is None else step * like(self.weights, x)
         return (x + pull * like(self.data, x)) / (1 + pull)

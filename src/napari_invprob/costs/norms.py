@@ -1,6 +1,8 @@
 """Norms. The mixed ones take a vector at each position, stacked along the first axis."""
 
-from napari_invprob.arrays import Array, Shape, inner, like, mean, namespace, size, total
+import numpy as np
+
+from napari_invprob.arrays import Array, Shape, floating, inner, like, mean, namespace, size, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.errors import InputError
 from napari_invprob.operators import Identity, Operator
@@ -15,6 +17,9 @@ def squared_lengths(x: Array) -> Array:
 
 
 def lengths(x: Array) -> Array:
+    if isinstance(x, np.ndarray) and x.ndim > 1:  # With no temporary as large as the image.
+        squares = np.einsum("k...,k...->...", x, x)
+        return np.sqrt(squares, out=squares)
     return namespace(x).sqrt(squared_lengths(x))
 
 
@@ -32,13 +37,21 @@ class Norm(Cost):
 
 
 class L1(Norm):
-    """Σ |x|."""
+    """Σ weights · |x|."""
+
+    pointwise = True
+
+    def __init__(self, weights: Array | None = None) -> None:
+        self.weights = None if weights is None else floating(weights)
+        if self.weights is not None and not namespace(self.weights).all(self.weights >= 0):
+            raise InputError("The weights of an ℓ1 norm must not be negative.")
 
     def __call__(self, x: Array) -> float:
-        return total(abs(x))
+        return total(abs(x) if self.weights is None else like(self.weights, x) * abs(x))
 
     def prox(self, x: Array, step: float) -> Array:
-        return x - namespace(x).clip(x, -step, step)
+        reach = step if self.weights is None else step * like(self.weights, x)
+        return x - namespace(x).clip(x, -reach, reach)
 
     def _positions(self, x: Array) -> int:
         return size(x)

@@ -6,10 +6,9 @@ type, because a bare literal would turn float32 arithmetic into float64.
 """
 
 import numpy as np
-from numba import uint64
 
 from napari_invprob.arrays import flat
-from napari_invprob.compute import kernel, subkernel
+from napari_invprob.compute import kernel, subkernel, uint64
 
 BLOCK = 640
 BOX, ABSOLUTE, SQUARED, EUCLIDEAN, SMOOTH_EUCLIDEAN, SCHATTEN = range(6)

@@ -11,7 +11,7 @@ import numpy as np
 from napari_invprob.arrays import Shape
 from napari_invprob.engine import crops
 from napari_invprob.engine.search import search_lam
-from napari_invprob.jobs.base import ForwardModel
+from napari_invprob.jobs.base import ForwardModel, ImageJob, Job
 from napari_invprob.jobs.problem import Channel, Problem
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Scales
@@ -24,32 +24,43 @@ Region = Mapping[str, slice]
 PREVIEW_SIZE = 600_000
 
 
-class Plan:
+class Memory:
     """A recipe applied to a stack. Everything is worked out on first use, and then remembered.
 
-    A plan made from an `earlier` one for the same stack keeps whatever the change of recipe does
-    not touch. That is what makes a new λ, solver or regularizer quick.
+    One made from an `earlier` one for the same stack and `instrument` keeps what that has found.
+    That is what makes a new λ, solver, regularizer or method quick.
     """
 
-    def __init__(self, source: Stack, recipe: Recipe, earlier: Plan | None = None) -> None:
+    def __init__(
+        self, source: Stack, recipe: Recipe, instrument: Job, earlier: Memory | None
+    ) -> None:
         self.source, self.recipe = source, recipe.resolved()
-        self.stack = recipe.calibrate(source)
-        self.acquisition = (recipe.job, recipe.pixel_size, recipe.z_step, self.stack.axes)
-        self._known: dict[Hashable, Any] = (
-            earlier._known if self.shares(earlier) and earlier else {}
-        )
+        self.acquisition = (instrument, recipe.pixel_size, recipe.z_step, recipe.axes)
+        self._known: dict[Hashable, Any] = {}
+        if earlier and self.shares(earlier):
+            self._known = earlier._known
 
-    def shares(self, other: Plan | None) -> bool:
+    def shares(self, other: Memory) -> bool:
         """Whether the data and the forward model are the same."""
-        return bool(other and other.source is self.source and other.acquisition == self.acquisition)
+        return other.source is self.source and other.acquisition == self.acquisition
 
     def _once(self, key: Hashable, find: Callable[[], T]) -> T:
         if key not in self._known:
             self._known[key] = find()
         return self._known[key]
 
+
+class Plan(Memory):
+    """The plan of a job whose result is an image."""
+
+    def __init__(self, source: Stack, recipe: Recipe, earlier: Memory | None = None) -> None:
+        assert isinstance(recipe.job, ImageJob)
+        self.job: ImageJob = recipe.job
+        self.stack = recipe.calibrate(source)
+        super().__init__(source, recipe, self.job, earlier)
+
     def model(self, channel: int) -> ForwardModel:
-        return self._once(("model", channel), lambda: self.recipe.job.model(self.stack, channel))
+        return self._once(("model", channel), lambda: self.job.model(self.stack, channel))
 
     def _tiles(self, channel: int) -> list[np.ndarray]:
         stack, axes = self.stack, self.model(channel).axes

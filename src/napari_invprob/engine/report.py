@@ -4,48 +4,45 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from napari_invprob.engine.sweep import Cell, Column, Sweep
+from napari_invprob.engine.sweep import BaseSweep, Cell, Column, PointSweep
 from napari_invprob.io.figure import Curve, Plot
 
 
-def table(sweep: Sweep, cells: Sequence[tuple[Column, int, Cell]]) -> list[dict[str, Any]]:
+def table(sweep: BaseSweep, cells: Sequence[tuple[Column, int, Cell]]) -> list[dict[str, Any]]:
     """One row for each of `cells`, which are from `sweep.cells()`."""
+    keys = dict.fromkeys(key for _, _, cell in cells for key in cell.measures)
     rows = []
     for column, index, cell in cells:
         row = {"result": column.label, "strength": sweep.strengths[index], "lam": cell.lam}
-        if sweep.truth is not None:
-            row |= {
-                key: getattr(cell.scores, key, math.nan) for key in ("snr_db", "psnr_db", "ssim")
-            }
-        row |= {"seconds": cell.seconds, "iterations": cell.iterations}
-        for key in ("rms", "correlation"):
-            row[f"residual_{key}"] = getattr(cell.residual, key, math.nan)
-        names = {"regularizer": str(cell.recipe.regularizer), "solver": cell.recipe.solver.name}
-        rows.append(row | names | {"error": cell.error})
+        row |= {key: cell.measures.get(key, math.nan) for key in keys}
+        if "solver" not in cell.recipe.ignored():
+            row |= {"regularizer": str(cell.recipe.regularizer), "solver": cell.recipe.solver.name}
+        rows.append(row | {"error": cell.error})
     return rows
 
 
-def plots(sweep: Sweep) -> list[Plot]:
+def plots(sweep: BaseSweep) -> list[Plot]:
     """Figures 5 and 7 of Soubies et al. Without a truth, the residual stands in for quality."""
     rows = table(sweep, sweep.cells())
-    key, label = (
-        ("residual_rms", "residual / noise") if sweep.truth is None else ("snr_db", "SNR, dB")
-    )
+    (key, label), along = sweep.quality, "strength" if isinstance(sweep, PointSweep) else "lam"
     quality, convergence = [], []
     for column in sweep.columns:
         own = [row for row in rows if row["result"] == column.label and row["lam"] > 0]
-        quality.append(Curve(column.label, [(row["lam"], row[key]) for row in own]))
+        quality.append(Curve(column.label, [(row[along], row[key]) for row in own]))
         # The gap is to the lowest value that any solver reached on the same objective.
         rivals = [c for c in sweep.columns if _objective(sweep, c) == _objective(sweep, column)]
         lowest = min((value for c in rivals for _, value in list(c.trace)), default=0.0)
         gaps = [(t, (value - lowest) / abs(lowest or 1)) for t, value in list(column.trace)]
         convergence.append(Curve(column.label, [(t, gap) for t, gap in gaps if 0 < gap < math.inf]))
+    # The λ of one method says nothing about that of another, and points have no objective to trace.
+    if isinstance(sweep, PointSweep):
+        return [Plot("strength", label, quality, log_x=True)]
     return [
         Plot("λ", label, quality, log_x=True),
         Plot("seconds", "objective gap", convergence, log_y=True),
     ]
 
 
-def _objective(sweep: Sweep, column: Column) -> object:
+def _objective(sweep: BaseSweep, column: Column) -> object:
     cell = column.cells.get(sweep.centre)
     return (cell.recipe if cell else column.recipe).replace(solver="auto")

@@ -5,35 +5,24 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Generator, Mapping
-from dataclasses import asdict, dataclass
-from typing import Any, TypeVar
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from napari_invprob.analysis.residual import ResidualStatistics, statistics
+from napari_invprob.analysis.scores import score
 from napari_invprob.compute import require_memory
 from napari_invprob.costs import Cost
 from napari_invprob.engine.plan import Plan, Region
+from napari_invprob.engine.progress import CHOOSING, PREPARING, SOLVING, Progress, each_as
 from napari_invprob.errors import warn
 from napari_invprob.jobs.problem import Problem
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
 from napari_invprob.stack import Stack
 
-T = TypeVar("T")
-
-PREPARING, CHOOSING, SOLVING = "Preparing", "Choosing λ", "Solving"
 _KEEP_ALL_STATES_UP_TO = 2_500_000  # Samples. Above it, only the latest image keeps its solver.
 _PUBLISH_EVERY_S = 0.03
-
-
-@dataclass(frozen=True)
-class Progress:
-    stage: str
-    fraction: float = 0.0
-    image: int = 0
-    iteration: int = 0
-    change: float = math.nan
-    tol: float = 0.0
 
 
 class Run:
@@ -107,7 +96,7 @@ class Run:
             needed = self.plan.memory(tuple(w.stop - w.start for w in window.values()), channel)
             require_memory(needed, "Solving one image", "Crop the image.")
             choosing = Progress(CHOOSING, self._fraction(), index)
-            self.lams[channel] = yield from _each_as(choosing, self.plan.lam(channel))
+            self.lams[channel] = yield from each_as(choosing, self.plan.lam(channel))
             problem = self.plan.problem(self.plan.stack.load(where | window, self.axes), channel)
             unmeasured, clipped = unmeasured + problem.unmeasured, clipped + problem.clipped
             x = yield from self._solve(index, problem, self.lams[channel], slack)
@@ -213,6 +202,16 @@ class Run:
         metadata = {"recipe": self._recipe_text, "estimates": estimates, "complete": self.complete}
         return self.output.replace(metadata=metadata)
 
+    def measures(self, truth: Stack | None) -> dict[str, float]:
+        """Figures for a table that compares results. The residual is the first channel's."""
+        residual = self.residuals[min(self.residuals)]
+        return (asdict(score(self.output, truth)) if truth else {}) | {
+            "seconds": sum(end.seconds for end in self.finished.values()),
+            "iterations": sum(end.count for end in self.finished.values()),
+            "residual_rms": residual.rms,
+            "residual_correlation": residual.correlation,
+        }
+
     def summary(self, channel: int) -> str:
         """What was estimated for a channel, in one line."""
         return f"λ = {self.lams[channel]:.3g}; noise: {self.plan.channel(channel).noise}"
@@ -221,12 +220,3 @@ class Run:
 def _nearness(change: float, tol: float) -> float:
     """How far the change has come from 0.1 towards the tolerance, on a logarithmic scale."""
     return math.log(change / 0.1) / math.log(tol / 0.1) if change and 0 < tol < 0.1 else 0.0
-
-
-def _each_as(progress: Progress, work: Generator[None, None, T]) -> Generator[Progress, None, T]:
-    while True:
-        try:
-            next(work)
-        except StopIteration as end:
-            return end.value
-        yield progress

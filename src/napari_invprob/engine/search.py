@@ -102,6 +102,8 @@ def search_lam(
     if not here.noise or below.misfit > max(10 * here.noise, 0.75 * here.misfit):
         return guess
     by_gcv = yield from _descend(terms, "gcv", 0, _LOWEST_STEP)
+    if not crops[0][0].channel.white:  # Even GCV then follows some of the noise.
+        by_gcv = max(by_gcv, 0)
     by_sure = yield from _descend(terms, "sure", round(by_gcv), round(by_gcv))
     return guess * _STEP ** max(by_gcv, by_sure)
 

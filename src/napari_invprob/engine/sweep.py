@@ -1,8 +1,9 @@
-"""One recipe over several regularizers, solvers and strengths."""
+"""One recipe over several regularizers, solvers or methods, and strengths."""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -10,19 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from napari_invprob.analysis.residual import ResidualStatistics
-from napari_invprob.analysis.scores import Scores, check_truth, score
+from napari_invprob.analysis.scores import check_truth
+from napari_invprob.arrays import Shape
 from napari_invprob.compute import require_memory
 from napari_invprob.engine.plan import Plan, Region
-from napari_invprob.engine.run import Progress, Run
+from napari_invprob.engine.progress import CALIBRATING, PREPARING, Progress, each_as
+from napari_invprob.engine.run import Run
+from napari_invprob.engine.survey import PointPlan, Survey
 from napari_invprob.errors import InputError, explain
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Unregularized
+from napari_invprob.points import Points
 from napari_invprob.stack import Stack
 
 # From its neighbour's answer, a solve at twice the tolerance scores as well as one from the data
 # does at the tolerance itself. benchmarks/sweep.py checks this.
 _WARM_SLACK = 2.0
+_FEW_FRAMES = 100_000  # Pixels.
 
 
 def geometric(lowest: float, highest: float, count: int) -> list[float]:
@@ -38,21 +43,19 @@ def geometric(lowest: float, highest: float, count: int) -> list[float]:
 
 @dataclass(frozen=True)
 class Cell:
-    """One finished or failed reconstruction. λ and the residual are those of its first channel."""
+    """One finished or failed result. λ is that of its first channel."""
 
     recipe: Recipe
     error: str = ""
     lam: float = math.nan
-    iterations: int = 0
-    seconds: float = math.nan
-    residual: ResidualStatistics | None = None
-    scores: Scores | None = None
+    measures: dict[str, float] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
+    table: Points | None = None
 
 
 @dataclass(eq=False)
 class Column:
-    """One regularizer and solver, at every strength."""
+    """One recipe, at every strength."""
 
     label: str
     recipe: Recipe
@@ -65,42 +68,24 @@ class Column:
     """Rises whenever `images` changes."""
 
 
-class Sweep:
-    """`columns` fill while `steps` is consumed. Each strength starts from its neighbour.
+class BaseSweep(ABC):
+    """`columns` fill while `steps` is consumed, from the strength nearest to 1 outwards."""
 
-    With a `visible` region, only a preview of that is solved.
-    """
+    plan: Plan | PointPlan
+    region: Region
+    truth: Any
+    quality: tuple[str, str]
+    """The measure to plot against λ, and its label."""
 
     def __init__(
-        self,
-        stack: Stack,
-        recipe: Recipe,
-        regularizers: Sequence[Any] = (),
-        solvers: Sequence[Any] = (),
-        strengths: Sequence[float] = (1.0,),
-        truth: Stack | None = None,
-        visible: Region | None = None,
+        self, recipes: Mapping[str, Recipe], strengths: Sequence[float], shape: Shape
     ) -> None:
         if not strengths or not all(0 < s < math.inf for s in strengths):
             raise InputError(f"Give one or more strengths above zero, not {list(strengths)}.")
         self.strengths = sorted(set(strengths))
         self.centre = int(np.argmin(abs(np.log(self.strengths))))
-        self.plan = Plan(stack, recipe.replace(solver="auto"))
-        self.region = self.plan.preview_region(visible) if visible else self.plan.stack.box({})
-        shape = tuple(part.stop - part.start for part in self.region.values())
-        if truth is not None:
-            check_truth(truth, stack.shape)
-        self.truth = truth
         self.glimpse: np.ndarray | None = None
-        """That of the latest run."""
-        self._first: Mapping[str, int] = {}
-        recipes = {}
-        for regularizer, solver in product(
-            regularizers or [recipe.regularizer], solvers or [recipe.solver]
-        ):
-            one = recipe.replace(regularizer=regularizer, solver=solver)
-            names = [str(one.regularizer)] if regularizers or not solvers else []
-            recipes[" ".join(names + [one.solver.name] * bool(solvers))] = one
+        """The latest image, to set a display's contrast by."""
         count = len(recipes) * len(self.strengths)
         require_memory(
             4.0 * (count + 3) * math.prod(shape),
@@ -114,11 +99,7 @@ class Sweep:
 
     def steps(self, first: Mapping[str, int] | None = None) -> Iterator[Progress]:
         """Each cell begins with the image at `first` in the stack."""
-        self._first = first or {}
-        for channel in range(self.plan.stack.channels):
-            self.plan.model(channel)  # A fault here is the same for all cells, so it is an error.
-        if self.truth is not None:
-            self.truth = self.truth.replace(data=np.asarray(self.truth.data[*self.region.values()]))
+        yield from self._prepare(first or {})
         higher, lower = range(self.centre + 1, len(self.strengths)), range(self.centre - 1, -1, -1)
         for column in self.columns:
             centre = yield from self._cell(column, self.centre, None)
@@ -132,61 +113,151 @@ class Sweep:
                     else:
                         earlier = (yield from self._cell(column, index, earlier)) or earlier
 
-    def _cell(
-        self, column: Column, index: int, earlier: Run | None
-    ) -> Generator[Progress, None, Run | None]:
+    @abstractmethod
+    def _prepare(self, first: Mapping[str, int]) -> Iterator[Progress]:
+        """What all cells share. A fault in it is an error of the whole sweep."""
+
+    @abstractmethod
+    def _begin(
+        self, column: Column, recipe: Recipe, earlier: Any
+    ) -> tuple[Any, Iterator[Progress]]:
+        """The work of one cell and its steps. `earlier` is the work of its neighbour, if any."""
+
+    def _cell(self, column: Column, index: int, earlier: Any) -> Generator[Progress, None, Any]:
         recipe = column.recipe.replace(strength=self.strengths[index])
-        done, total = (
-            sum(len(c.cells) for c in self.columns),
-            len(self.columns) * len(self.strengths),
-        )
+        done, total = len(self.cells()), len(self.columns) * len(self.strengths)
         try:
-            run, shown, next_traced = (
-                Run(Plan(self.plan.source, recipe, self.plan), self.region, earlier),
-                0,
-                1,
-            )
-            for progress in run.steps(self._first, slack=_WARM_SLACK if earlier else 1.0):
-                if run.revision != shown:
-                    column.images[index], shown = run.output.data, run.revision
-                    self.glimpse = run.glimpse
+            shown, (work, steps) = 0, self._begin(column, recipe, earlier)
+            for progress in steps:
+                if work.revision != shown:
+                    column.images[index], shown = work.output.data, work.revision
+                    self.glimpse = work.glimpse
                     column.revision += 1
-                if (
-                    index == self.centre
-                    and progress.image == 0
-                    and progress.iteration
-                    and run.latest
-                ):
-                    objective, iterate = run.latest
-                    if iterate.count >= next_traced or iterate.stop_reason:
-                        column.trace.append((iterate.seconds, objective(iterate.x)))
-                        next_traced = math.ceil(1.25 * iterate.count)
                 yield replace(progress, fraction=(done + progress.fraction) / total)
-            column.images[index] = run.output.data
+            column.images[index], result = work.output.data, work.result()
             column.revision += 1
-            column.cells[index] = self._summary(run)
+            column.cells[index] = Cell(
+                work.plan.recipe,
+                lam=work.lams[min(work.lams)],
+                measures=work.measures(self.truth),
+                metadata=dict(result.metadata),
+                table=result if isinstance(result, Points) else None,
+            )
         except Exception as error:  # One failed cell must not lose the others.
             column.cells[index] = Cell(recipe, error=explain(error))
             return None
-        return run
-
-    def _summary(self, run: Run) -> Cell:
-        channel = min(run.lams)
-        return Cell(
-            run.plan.recipe,
-            lam=run.lams[channel],
-            iterations=sum(end.count for end in run.finished.values()),
-            seconds=sum(end.seconds for end in run.finished.values()),
-            residual=run.residuals[channel],
-            scores=None if self.truth is None else score(run.output, self.truth),
-            metadata=dict(run.result().metadata),
-        )
+        return work
 
     def cells(self) -> list[tuple[Column, int, Cell]]:
         """Those that have ended, each with its column and the index of its strength."""
         return [(c, i, cell) for c in self.columns for i, cell in sorted(dict(c.cells).items())]
 
-    def result(self, column: Column, index: int) -> Stack:
-        name = f"{column.label} ×{self.strengths[index]:g}"
-        metadata = column.cells[index].metadata
-        return self.plan.stack.replace(data=column.images[index], name=name, metadata=metadata)
+    def result(self, column: Column, index: int) -> Stack | Points:
+        cell, name = column.cells[index], f"{column.label} ×{self.strengths[index]:g}"
+        if cell.table is not None:
+            return cell.table.replace(name=name)
+        return self.plan.stack.replace(data=column.images[index], name=name, metadata=cell.metadata)
+
+
+class Sweep(BaseSweep):
+    """Regularizers and solvers on an image. Each strength starts from its neighbour.
+
+    With a `visible` region, only a preview of that is solved.
+    """
+
+    plan: Plan
+
+    def __init__(
+        self,
+        stack: Stack,
+        recipe: Recipe,
+        regularizers: Sequence[Any] = (),
+        solvers: Sequence[Any] = (),
+        strengths: Sequence[float] = (1.0,),
+        truth: Stack | None = None,
+        visible: Region | None = None,
+    ) -> None:
+        self.plan, self.truth = Plan(stack, recipe.replace(solver="auto")), truth
+        self.region = self.plan.preview_region(visible) if visible else self.plan.stack.box({})
+        self.quality = ("snr_db", "SNR, dB") if truth else ("residual_rms", "residual / noise")
+        if truth is not None:
+            check_truth(truth, stack.shape)
+        recipes = {}
+        for regularizer, solver in product(
+            regularizers or [recipe.regularizer], solvers or [recipe.solver]
+        ):
+            one = recipe.replace(regularizer=regularizer, solver=solver)
+            names = [str(one.regularizer)] if regularizers or not solvers else []
+            recipes[" ".join(names + [one.solver.name] * bool(solvers))] = one
+        shape = tuple(part.stop - part.start for part in self.region.values())
+        super().__init__(recipes, strengths, shape)
+
+    def _prepare(self, first: Mapping[str, int]) -> Iterator[Progress]:
+        self._first = first
+        yield Progress(PREPARING)
+        for channel in range(self.plan.stack.channels):
+            self.plan.model(channel)
+        if self.truth is not None:
+            self.truth = self.truth.replace(data=np.asarray(self.truth.data[*self.region.values()]))
+
+    def _begin(
+        self, column: Column, recipe: Recipe, earlier: Any
+    ) -> tuple[Run, Iterator[Progress]]:
+        run = Run(Plan(self.plan.source, recipe, self.plan), self.region, earlier)
+        steps = run.steps(self._first, slack=_WARM_SLACK if earlier else 1.0)
+        cold = recipe.strength == self.strengths[self.centre]
+        return run, _traced(run, steps, column.trace) if cold else steps
+
+
+def _traced(
+    run: Run, steps: Iterator[Progress], trace: list[tuple[float, float]]
+) -> Iterator[Progress]:
+    due = 1
+    for progress in steps:
+        if progress.image == 0 and progress.iteration and run.latest:
+            objective, iterate = run.latest
+            if iterate.count >= due or iterate.stop_reason:
+                trace.append((iterate.seconds, objective(iterate.x)))
+                due = math.ceil(1.25 * iterate.count)
+        yield progress
+
+
+class PointSweep(BaseSweep):
+    """The methods of a point job on a movie, with one calibration. Its images are their pictures.
+
+    With a `visible` region, only that is looked at, in a few frames from the one on show.
+    """
+
+    plan: PointPlan
+
+    def __init__(
+        self,
+        stack: Stack,
+        recipe: Recipe,
+        methods: Sequence[Any] = (),
+        strengths: Sequence[float] = (1.0,),
+        truth: Points | None = None,
+        visible: Region | None = None,
+    ) -> None:
+        self.plan, self.truth = PointPlan(stack, recipe), truth
+        self.region = (
+            self.plan.preview_region(visible, _FEW_FRAMES) if visible else self.plan.region
+        )
+        self.quality = (
+            ("molecules", "molecules") if truth is None else ("jaccard_100", "Jaccard, %")
+        )
+        jobs: list[Any] = [recipe.job.replace(method=method) for method in methods] or [recipe.job]
+        self.blank = Survey(self.plan, self.region)
+        """It is never run. It tells where the pictures lie."""
+        recipes = {job.method.name: recipe.replace(job=job) for job in jobs}
+        super().__init__(recipes, strengths, self.blank.output.shape)
+
+    def _prepare(self, first: Mapping[str, int]) -> Iterator[Progress]:
+        for channel in range(self.plan.stack.channels):
+            yield from each_as(Progress(CALIBRATING), self.plan.finder(channel))
+
+    def _begin(
+        self, column: Column, recipe: Recipe, earlier: Any
+    ) -> tuple[Survey, Iterator[Progress]]:
+        survey = Survey(PointPlan(self.plan.source, recipe, self.plan), self.region)
+        return survey, survey.steps()

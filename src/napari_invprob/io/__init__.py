@@ -1,69 +1,109 @@
-"""Reading and writing images; the format follows from the file's name."""
+"""Reading and writing images and tables of molecules; the format follows from the file's name."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
 from napari_invprob.errors import InputError
-from napari_invprob.io import npy, tiff
-from napari_invprob.io.files import check_output, replacing
+from napari_invprob.io import npy, picasso, thunderstorm, tiff
+from napari_invprob.io.files import check_output, optional, replacing
+from napari_invprob.points import Points
 from napari_invprob.stack import Stack
 
-__all__ = ["read", "write"]
+__all__ = ["read", "read_points", "write"]
 
-_FORMATS = {".tif": tiff, ".tiff": tiff, ".npy": npy}
-SUFFIXES = tuple(_FORMATS)
-
-
-def read(path: str | os.PathLike[str], axes: str | None = None) -> Stack:
-    """Read a TIFF (ImageJ, OME or plain) or .npy file. `axes`, as in "TYX", overrides its own."""
-    stack = _read(Path(path), pixels=True)
-    return stack.replace(axes=axes) if axes else stack
+_IMAGES = {".tif": tiff, ".tiff": tiff, ".npy": npy}
+_TABLES = {".csv": thunderstorm, ".tsv": thunderstorm, ".txt": thunderstorm, ".hdf5": picasso}
+SUFFIXES, TABLE_SUFFIXES = tuple(_IMAGES), tuple(_TABLES)
 
 
-def read_header(path: Path) -> Stack:
-    """All that `read` gives except the pixel values, and so quick for a file of any size."""
-    return _read(path, pixels=False)
+def read(path: str | os.PathLike[str], axes: str | None = None, lazy: bool = False) -> Stack:
+    """Read a TIFF (ImageJ, OME or plain) or .npy file. `axes`, as in "TYX", overrides its own.
+
+    With `lazy`, each plane is read from the file only when it is indexed.
+    """
+    path = Path(path)
+    with _reading(path):
+        stack = _image_format(path).read(path, lazy)
+    return stack.replace(name=stem(path), axes=axes or stack.axes)
 
 
-def _read(path: Path, pixels: bool) -> Stack:
+def read_points(path: str | os.PathLike[str], pixel_size: float | None = None) -> Points:
+    """Read a CSV file of ThunderSTORM or of the ISBI challenge, or an HDF5 file of Picasso.
+
+    `pixel_size`, in nm, is needed if the table is in pixels and nothing beside it gives their size.
+    """
+    path = Path(path)
+    with _reading(path):
+        return _table_format(path).read(path, pixel_size).replace(name=path.stem)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     if not path.is_file():
         cause = "is a folder" if path.is_dir() else "does not exist"
-        raise InputError(f"{path} {cause}. Give the path of an image file.")
-    reader = _format(path).read
+        raise InputError(f"{path} {cause}. Give the path of a file.")
     try:
-        stack = reader(path, pixels)
+        yield
     except (InputError, MemoryError):
         raise
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     except Exception as error:  # Decoders raise errors of every type on damaged files.
+        if reason := getattr(error, "strerror", None):
+            raise InputError(f"Cannot read {path}: {reason}.") from error
         raise InputError(
             f"Cannot read {path}: it is cut short, damaged or not a {path.suffix} file ({error})."
             " Copy or export it again."
         ) from error
-    return stack.replace(name=stem(path))
 
 
 def stem(path: Path) -> str:
     return path.stem.removesuffix(".ome")
 
 
-def write(path: str | os.PathLike[str], stack: Stack, overwrite: bool = False) -> None:
-    """Write .tif, .ome.tif or .npy. The file appears under its name only once it is whole."""
+def is_table(path: Path) -> bool:
+    return path.suffix.lower() in _TABLES
+
+
+def write(path: str | os.PathLike[str], result: Stack | Points, overwrite: bool = False) -> None:
+    """Write a `Stack` as .tif, .ome.tif or .npy; or `Points` as ThunderSTORM's .csv or Picasso's
+    .hdf5, with a small file of metadata beside it. A file appears only once it is whole."""
     path = Path(path)
-    check_image_output(path, overwrite)
-    with replacing(path) as partial:
-        _format(path).write(partial, stack)
+    if isinstance(result, Points):
+        check_table_output(path, overwrite)
+        form = _table_format(path)
+        with replacing(path) as partial, replacing(form.companion(path)) as beside:
+            form.write(partial, beside, result)
+    else:
+        check_image_output(path, overwrite)
+        with replacing(path) as partial:
+            _image_format(path).write(partial, result)
 
 
 def check_image_output(path: Path, overwrite: bool) -> None:
     """Raise now what `write` would raise later."""
-    _format(path)
+    _image_format(path)
     check_output(path, overwrite)
 
 
-def _format(path: Path) -> ModuleType:
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path} is not of a known format. Use .tif, .ome.tif or .npy.")
-    return _FORMATS[path.suffix.lower()]
+def check_table_output(path: Path, overwrite: bool) -> None:
+    """Raise now what `write` would raise later."""
+    if path.suffix.lower() not in (".csv", ".hdf5"):
+        raise InputError(f"{path} is not of a format for molecules. Use .csv or .hdf5.")
+    if (form := _table_format(path)) is picasso:
+        optional("h5py", path)
+    for file in (path, form.companion(path)):
+        check_output(file, overwrite)
+
+
+def _image_format(path: Path) -> ModuleType:
+    if path.suffix.lower() not in _IMAGES:
+        raise InputError(f"{path} is not of a known image format. Use .tif, .ome.tif or .npy.")
+    return _IMAGES[path.suffix.lower()]
+
+
+def _table_format(path: Path) -> ModuleType:
+    if not is_table(path):
+        raise InputError(f"{path} is not of a known table format. Use .csv or .hdf5.")
+    return _TABLES[path.suffix.lower()]

@@ -1,13 +1,15 @@
 """Writing files without losing any, and reading text however it was saved."""
 
 import codecs
+import importlib
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from napari_invprob.errors import InputError
+from napari_invprob.errors import InputError, warn
 
 
 def check_output(path: Path, overwrite: bool) -> None:
@@ -41,8 +43,21 @@ def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
         partial.write_text(text, encoding=encoding, newline="")
 
 
-def read_text(path: Path) -> str:
-    """UTF-8 or UTF-16 text, with or without a byte-order mark, and with any line ending."""
+def optional(module: str, path: Path) -> Any:
+    """A library of the `formats` extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{path.suffix} files need {module}. Install napari-invprob with its 'formats' extra."
+        ) from None
+
+
+def read_text(path: Path, fallback: str | None = None) -> str:
+    """UTF-8 or UTF-16 text, with or without a byte-order mark, and with any line ending.
+
+    Other text is an error, or else is read in the `fallback` encoding, with a warning.
+    """
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -53,7 +68,13 @@ def read_text(path: Path) -> str:
     elif 0 in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"Line {line} of {path} is not UTF-8 text. Save it as UTF-8.") from None
+        if not fallback or 0 in raw:
+            raise InputError(
+                f"Line {line} of {path} is not UTF-8 text. Save it as UTF-8."
+            ) from None
+        warn(f"Line {line} of {path} is not UTF-8, so the file is read as {fallback}.")
+        text = raw.decode(fallback, errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -7,8 +7,8 @@ import numpy as np
 from napari_invprob.stack import Stack
 
 
-def read(path: Path, pixels: bool) -> Stack:
-    if not pixels:
+def read(path: Path, lazy: bool) -> Stack:
+    if lazy:
         return Stack(np.lib.format.open_memmap(path, "r"), name=path.name)
     with path.open("rb") as file:
         return Stack(np.lib.format.read_array(file, allow_pickle=False), name=path.name)

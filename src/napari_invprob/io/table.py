@@ -26,7 +26,9 @@ def write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
 
 
 def _cell(value: object) -> str:
+    return as_text(value) if isinstance(value, str) else shown(value, 7)
+
+
+def as_text(text: str) -> str:
     """A spreadsheet would run text that starts like a formula."""
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{value}"
-    return shown(value, 7)
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -1,11 +1,11 @@
 """TIFF files: ImageJ, OME and plain."""
 
-import json
 import logging
+import math
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,23 +14,23 @@ import numpy as np
 import tifffile
 
 from napari_invprob.compute import require_memory
-from napari_invprob.errors import warn
+from napari_invprob.errors import InputError, warn
+from napari_invprob.io.lazy import Planes
+from napari_invprob.io.tagged import tagged, untagged
 from napari_invprob.stack import AXES, Stack, micrometres_per
 
-METADATA_VERSION = 1
-_KEY = "napari_invprob"
 _IMAGEJ_ORDER = "TZCYX"
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
 _SIGNS_OF_DAMAGE = ("invalid page offset", "corrupted", "missing", "failed to read")
 
 
-def read(path: Path, pixels: bool) -> Stack:
+def read(path: Path, lazy: bool) -> Stack:
     with _complaints() as complaints, tifffile.TiffFile(path) as tif:
         if not tif.series:
             raise ValueError("it holds no image")
         series = tif.series[0]
-        data = np.broadcast_to(np.zeros((), series.dtype), series.shape)
-        if pixels:
+        data: Any = _planes(path, tif, series) if lazy else None
+        if data is None:
             require_memory(series.nbytes, f"Reading {path}", "Split it into smaller files.")
             data = series.asarray()
         for complaint in complaints:
@@ -44,7 +44,39 @@ def read(path: Path, pixels: bool) -> Stack:
             sizes, interval, text = _imagej(tif)
         else:
             sizes, interval, text = _plain(tif), None, ""
-        return Stack(data, _axes(series), sizes, interval, path.name, _decoded(text, path))
+        return Stack(data, _axes(series), sizes, interval, path.name, untagged(text, path))
+
+
+def _planes(path: Path, tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Planes | None:
+    """`None` if pages and planes do not correspond."""
+    shape, dtype, size = series.shape, series.dtype, series.keyframe.size
+    depths = [d for d in range(2, len(shape)) if math.prod(shape[-d:]) == size]
+    if not depths:
+        return None
+    if (offset := series.dataoffset) is not None:  # Also ImageJ's files over 4 GB, with one page.
+        if offset + series.nbytes > path.stat().st_size:
+            raise ValueError("its last frames are missing")
+        stored = dtype.newbyteorder(tif.byteorder)
+        return Planes(
+            lambda n: np.fromfile(path, stored, size, offset=offset + n * size * dtype.itemsize),
+            shape,
+            dtype,
+            depths[0],
+        )
+    if len(series) * size != series.size or any(page is None for page in series):
+        return None
+    lock = threading.Lock()
+
+    def page(number: int) -> np.ndarray:
+        try:
+            found: Any = series[number]
+            with lock, closing(found.parent.filehandle) as handle:
+                handle.open()
+                return found.asarray()
+        except Exception as error:  # Decoders raise errors of every type on damaged files.
+            raise InputError(f"Page {number + 1} of {path} is damaged ({error}).") from error
+
+    return Planes(page, shape, dtype, depths[0])
 
 
 @contextmanager
@@ -115,16 +147,6 @@ def _ome(tif: tifffile.TiffFile) -> tuple[dict[str, float], float | None, str]:
     return sizes, interval or None, root.findtext("{*}Image/{*}Description") or ""
 
 
-def _decoded(text: str, path: Path) -> dict[str, Any]:
-    if not text.startswith(f'{{"{_KEY}":'):
-        return {}
-    metadata = json.loads(text)
-    if metadata.pop(_KEY) > METADATA_VERSION:
-        warn(f"{path} is from a later release, so its recipe is not read. Upgrade napari-invprob.")
-        return {}
-    return metadata
-
-
 def write(path: Path, stack: Stack) -> None:
     """An ImageJ hyperstack where ImageJ allows the axes in this order, and OME-TIFF otherwise."""
     if not re.fullmatch("[TZC]*(YXS?|SYX)", stack.axes):
@@ -133,7 +155,7 @@ def write(path: Path, stack: Stack) -> None:
         moved = np.transpose(stack.data, [stack.axes.index(axis) for axis in order])
         stack = stack.replace(data=moved, axes=order)
     data, sizes = np.asarray(stack.data), stack.pixel_size_um
-    text = json.dumps({_KEY: METADATA_VERSION, **stack.metadata}) if stack.metadata else ""
+    text = tagged(stack.metadata) if stack.metadata else ""
     in_order = "".join(axis for axis in _IMAGEJ_ORDER if axis in stack.axes) == stack.axes
     ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     calibrated = "X" in sizes and "Y" in sizes

@@ -2,5 +2,6 @@
 
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.deconvolution import Deconvolution
+from napari_invprob.jobs.localization import Localization
 
-Job.register(Deconvolution)
+Job.register(Deconvolution, Localization)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Generator, Sequence
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import BeforeValidator, NonNegativeInt, PositiveInt
 
 from napari_invprob.arrays import Shape
+from napari_invprob.errors import InputError
 from napari_invprob.operators import Identity, Operator
-from napari_invprob.settings import Choice
+from napari_invprob.settings import Choice, setting
 from napari_invprob.stack import Stack
 
 
@@ -60,9 +63,81 @@ class Job(Choice):
     suffix: ClassVar[str]
     """What the name of a result ends in."""
 
+
+class ImageJob(Job):
+    """A job whose result is an image, which the recipe's regularizer and solver find."""
+
     @abstractmethod
     def model(self, stack: Stack, channel: int) -> ForwardModel: ...
 
     @abstractmethod
     def toy_model(self) -> ForwardModel:
         """A tiny model of the same structure, on which solvers can be asked whether they fit."""
+
+
+Columns = dict[str, np.ndarray]
+
+
+class Finder(ABC):
+    """Finds the points of one frame at a time, in several threads at once. Its generators pause
+    often, so that they can be dropped. `str` says in a line what was estimated."""
+
+    @abstractmethod
+    def choose_lam(self) -> Generator[None, None, float]: ...
+
+    @abstractmethod
+    def find(self, frame: np.ndarray, lam: float) -> Generator[None, None, Columns]:
+        """Columns of `Points`, measured from this frame's corner. NaN marks unmeasured pixels."""
+
+    @property
+    @abstractmethod
+    def estimates(self) -> dict[str, Any]: ...
+
+
+def _whole_numbers(example: str) -> BeforeValidator:
+    def parse(value: Any) -> Any:
+        numbers = re.split(r"\s*[-,:\s]\s*", value.strip()) if isinstance(value, str) else value
+        count = len(re.findall(r"\d+", example))
+        if numbers is not None and (np.ndim(numbers) != 1 or len(numbers) != count):
+            raise ValueError(f"write it as in {example}, not {value!r}")
+        return numbers
+
+    return BeforeValidator(parse)
+
+
+Span = Annotated[tuple[PositiveInt, PositiveInt] | None, _whole_numbers("101-130")]
+Rectangle = Annotated[
+    tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt] | None,
+    _whole_numbers("20,30,64,64"),
+]
+
+
+class PointJob(Job):
+    """A job whose result is a table of points, found frame by frame by its `method`."""
+
+    ignores = ("z_step", "noise", "regularizer", "constraint", "solver")
+
+    frames: Span = setting(
+        None, "Frames", "The first and the last, from 1, as in 101-130.", blank="all", advanced=True
+    )
+    crop: Rectangle = setting(
+        None,
+        "Crop",
+        "x, y, width and height. Positions stay those of the full frame.",
+        unit="pixels",
+        blank="none",
+        advanced=True,
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        if self.frames and self.frames[0] > self.frames[1]:
+            raise InputError(f"The first frame, {self.frames[0]}, comes after the last. Swap them.")
+
+    @abstractmethod
+    def calibrate(
+        self, stack: Stack, channel: int, tiles: Sequence[np.ndarray]
+    ) -> Generator[None, None, Any]:
+        """Whatever can be learnt from parts of a few frames, and serves every method."""
+
+    @abstractmethod
+    def finder(self, calibration: Any) -> Finder: ...

@@ -27,6 +27,8 @@ class Channel:
     model: ForwardModel
     noise: NoiseLevel
     scales: Scales
+    white: bool = True
+    """Whether the noise looks independent from pixel to pixel."""
 
     @classmethod
     def measure(
@@ -43,8 +45,8 @@ class Channel:
         noise = noise_model.level(curve, floor, excess)
         deviation = max(float(np.mean(noise.variance(values))) ** 0.5, quietest)
         brightness = max(float(np.mean(abs(values - noise.offset))), deviation)
-        channel = cls(model, noise, Scales(deviation, contrast, brightness))
-        if excess > 2 and channel.noisy:
+        channel = cls(model, noise, Scales(deviation, contrast, brightness), white=excess <= 2)
+        if not channel.white and channel.noisy:
             warn(
                 "The image has finer detail than the PSF lets through: the PSF is too wide, or the"
                 " noise is correlated. That detail is treated as noise. Check the optics and the"

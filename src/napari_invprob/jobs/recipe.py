@@ -18,7 +18,7 @@ from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.costs import Cost
 from napari_invprob.errors import InputError
 from napari_invprob.io.files import check_output, read_text, write_text
-from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.base import ImageJob, Job
 from napari_invprob.jobs.constraints import AutoConstraint, Constraint, Positive, Unconstrained
 from napari_invprob.jobs.noise_models import AutoNoise, GaussianNoise, NoiseModel, PoissonNoise
 from napari_invprob.jobs.problem import Channel, Problem
@@ -72,7 +72,7 @@ class Recipe(Acquisition):
     strength: float = setting(
         1.0,
         "Strength",
-        "Multiplies the λ chosen from the data: more is smoother, less is sharper and noisier.",
+        "Multiplies the λ chosen from the data: more is smoother or sparser, less is noisier.",
         ge=0,
     )
     lam: float | None = setting(
@@ -89,6 +89,8 @@ class Recipe(Acquisition):
 
         The noise model stays automatic if the solver takes both kinds.
         """
+        if not isinstance(self.job, ImageJob):
+            return self
         regularizers, constraints, noises = [self.regularizer], [self.constraint], [self.noise]
         if isinstance(self.regularizer, AutoRegularizer):
             regularizers = [Regularizer.choose(name) for name in _BEST_FIRST]
@@ -156,10 +158,12 @@ class Recipe(Acquisition):
     def load(cls, path: str | os.PathLike[str]) -> Recipe:
         """From a TOML file, or from the result that a recipe made."""
         path = Path(path)
-        if path.suffix.lower() not in io.SUFFIXES:
+        if path.suffix.lower() in io.SUFFIXES + io.TABLE_SUFFIXES:
+            result = io.read_points(path) if io.is_table(path) else io.read(path, lazy=True)
+            if not (text := result.metadata.get("recipe", "")):
+                raise InputError(f"{path} holds no recipe. Give a .toml file or a result.")
+        else:
             text = read_text(path)
-        elif not (text := io.read_header(path).metadata.get("recipe", "")):
-            raise InputError(f"{path} holds no recipe. Give a .toml file or a result's TIFF.")
         try:
             return cls.from_toml(text).anchored(path.parent)
         except InputError as error:
@@ -179,7 +183,7 @@ def _with_paths(value: Any, change: Callable[[Path], Path]) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _toy(job: Job, poisson: bool, regularizer: Regularizer, constraint: Constraint) -> Cost:
+def _toy(job: ImageJob, poisson: bool, regularizer: Regularizer, constraint: Constraint) -> Cost:
     model = job.toy_model()
     channel = Channel(model, NoiseLevel(1.0, gain=float(poisson)), Scales(1.0, 1.0, 1.0))
     data = np.ones(model.operator.out_shape, np.float32)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.simulation import Experiment, Simulation
 from napari_invprob.simulate import phantoms
+from napari_invprob.simulate.molecules import Blinking
 from napari_invprob.stack import Stack
 
 
@@ -15,8 +17,21 @@ class Sample:
     phantom: Callable[[], Stack]
     simulation: Simulation
 
-    def make(self) -> Experiment:
-        return self.simulation.run(self.phantom())
+    def make(self, simulation: Simulation | None = None) -> Experiment:
+        return (simulation or self.simulation).run(self.phantom())
+
+
+@dataclass(frozen=True)
+class MovieSample:
+    name: str
+    simulation: Blinking
+
+    def make(self, simulation: Blinking | None = None) -> Experiment:
+        simulation = simulation or self.simulation
+        movie, truth = simulation.record(self.name)
+        psf = {"name": "gaussian", "fwhm": simulation.fwhm}
+        recipe = Recipe(job={"name": "localize", "psf": psf})
+        return Experiment(movie.replace(metadata={"recipe": recipe.to_toml()}), truth, recipe)
 
 
 _PLANE = {"Y": 0.0645, "X": 0.0645}
@@ -42,7 +57,7 @@ def _microscope(noise: dict[str, object], **psf: object) -> Simulation:
     return Simulation(job={"name": "deconvolve", "psf": psf}, noise=noise)
 
 
-SAMPLES = {
+SAMPLES: dict[str, Sample | MovieSample] = {
     "cell": Sample(
         _cell,
         _microscope({"name": "camera", "photons": 400}, name="widefield", na=0.95, wavelength=520),
@@ -56,5 +71,23 @@ SAMPLES = {
     "volume": Sample(
         _volume,
         _microscope({"name": "poisson", "snr": 14}, name="confocal", na=1.2, wavelength=520),
+    ),
+    "filaments": MovieSample("filaments", Blinking(frames=300, density=4)),
+    # Section 4.2 of Gazagnes et al., with σ = 150 nm.
+    "molecules": MovieSample(
+        "molecules",
+        Blinking(
+            structure="grid",
+            density=5,
+            frames=20,
+            size=128,
+            fwhm=353.2,
+            spread=0,
+            background=0,
+            snr=20,
+            gain=1,
+            offset=0,
+            read_noise=0,
+        ),
     ),
 }

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_invprob.errors import InputError
+from napari_invprob.jobs.base import ImageJob
 from napari_invprob.jobs.recipe import Acquisition, Recipe
+from napari_invprob.points import Points
 from napari_invprob.settings import setting
 from napari_invprob.simulate.noise import NoiseSource
 from napari_invprob.stack import Stack
@@ -14,13 +16,14 @@ from napari_invprob.stack import Stack
 @dataclass(frozen=True)
 class Experiment:
     data: Stack
-    truth: Stack
-    """In the units of the data."""
+    truth: Stack | Points
+    """An image is in the units of the data."""
     recipe: Recipe
     """It names the instrument, and leaves the noise and λ to be found from the data."""
 
 
 class Simulation(Acquisition):
+    job: ImageJob = setting("deconvolve", "Forward model", "How the instrument makes the data.")
     noise: NoiseSource = setting("gaussian", "Noise", "The noise to add.")
     seed: int = setting(0, "Seed", "The same seed gives the same noise.", ge=0)
 

@@ -1,6 +1,7 @@
 """Linear maps and their algebra: `@`, `+`, scalars, `.T` and `.norm`."""
 
 from napari_invprob.operators.base import Identity, Operator
+from napari_invprob.operators.binned import BinnedConvolution
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.derivatives import Gradient, Hessian
 from napari_invprob.operators.diagonal import Diagonal
@@ -8,6 +9,7 @@ from napari_invprob.operators.wavelet import WaveletDetails
 from napari_invprob.operators.window import Crop, Pad
 
 __all__ = [
+    "BinnedConvolution",
     "Convolution",
     "Crop",
     "Diagonal",

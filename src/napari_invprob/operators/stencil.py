@@ -5,10 +5,9 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-from numba import uint64
 
 from napari_invprob.arrays import Array, Shape, compilable, flat, namespace
-from napari_invprob.compute import kernel, subkernel
+from napari_invprob.compute import kernel, subkernel, uint64
 from napari_invprob.operators.base import Operator
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.fourier import frequencies

@@ -24,6 +24,8 @@ class Sampling:
     pixel_size_um: Mapping[str, float]
     channel: int = 0
     channels: int = 1
+    zoom: int = 1
+    """How many of these pixels span one of the camera's."""
 
     def step(self, axis: str) -> float:
         """The pixel size in nanometres."""

@@ -5,8 +5,9 @@ from napari_invprob.solvers.auto import AutoSolver
 from napari_invprob.solvers.base import Iterate, Solver
 from napari_invprob.solvers.conjugate_gradient import ConjugateGradient
 from napari_invprob.solvers.douglas_rachford import DouglasRachford
-from napari_invprob.solvers.fista import FISTA, GradientDescent
+from napari_invprob.solvers.fista import FISTA, ISTA, GradientDescent
 from napari_invprob.solvers.primal_dual import PrimalDual
+from napari_invprob.solvers.reweighted import IRL1
 from napari_invprob.solvers.richardson_lucy import AcceleratedRichardsonLucy, RichardsonLucy
 from napari_invprob.solvers.stop import MaxIterations, SmallChange, StopRule, TimeLimit
 from napari_invprob.solvers.vmlmb import VMLMB
@@ -29,6 +30,8 @@ Solver.register(
 __all__ = [
     "ADMM",
     "FISTA",
+    "IRL1",
+    "ISTA",
     "VMLMB",
     "AcceleratedRichardsonLucy",
     "AutoSolver",

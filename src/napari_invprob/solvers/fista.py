@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from napari_invprob.arrays import Array, inner, namespace
-from napari_invprob.costs import Cost
+from napari_invprob.costs import Cost, KullbackLeibler
 from napari_invprob.costs.base import Objective
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.inner_prox import InnerProx
@@ -16,6 +16,7 @@ from napari_invprob.solvers.structure import (
     unbounded,
     without_prox,
 )
+from napari_invprob.solvers.thresholding import Thresholding
 
 
 class FISTA(IterativeSolver):
@@ -30,6 +31,7 @@ class FISTA(IterativeSolver):
     name = "fista"
     label = "FISTA"
     accelerated: ClassVar[bool] = True
+    restarts: ClassVar[bool] = True
 
     def objection(self, objective: Cost) -> str | None:
         if not any(term.smooth for term in objective.terms):
@@ -40,9 +42,25 @@ class FISTA(IterativeSolver):
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         smooth, box = Objective(term for term in objective.terms if term.smooth), bounds(objective)
         x = box.prox(x) if box else x
-        prox = InnerProx((term for term in objective.terms if not term.smooth), x)
-        known = smooth.lipschitz
+        rough, known = [term for term in objective.terms if not term.smooth], smooth.lipschitz
         step = 1 / (known or stiffness(smooth.terms, x))
+        if known and (fused := Thresholding.of(rough, x, step)):
+            return self._fused_steps(smooth, fused, x)
+        return self._plain_steps(objective, smooth, InnerProx(rough, x), x, step)
+
+    def _fused_steps(self, smooth: Cost, fused: Thresholding, x: Array) -> Iterator[Step]:
+        ahead, t = x.copy(), 1.0
+        while True:
+            previous, t = t, _next(t) if self.accelerated else 1.0
+            x, against = fused(x, ahead, smooth.gradient(ahead), (previous - 1) / t)
+            if against and self.restarts:
+                ahead[...], t = x, _next(1.0)
+            yield Step(x)
+
+    def _plain_steps(
+        self, objective: Cost, smooth: Cost, prox: InnerProx, x: Array, step: float
+    ) -> Iterator[Step]:
+        box, known = bounds(objective), smooth.lipschitz
         ahead, t, value = x, 1.0, math.inf
         gradient = smooth.gradient(ahead)
         while True:
@@ -59,9 +77,10 @@ class FISTA(IterativeSolver):
                 step *= 1.05
             # Momentum would pile up the errors of an inexact prox, so then the value must fall too.
             before, value = value, math.inf if prox.exact else objective(new)
-            if not self.accelerated or value > before or inner(ahead - new, new - x) > 0:
+            against = self.restarts and inner(ahead - new, new - x) > 0
+            if not self.accelerated or value > before or against:
                 t = 1.0
-            previous, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
+            previous, t = t, _next(t)
             ahead = new + (previous - 1) / t * (new - x)
             if box and not known:
                 ahead = box.prox(ahead)  # Outside it, the smooth term may be far steeper.
@@ -70,12 +89,23 @@ class FISTA(IterativeSolver):
             gradient = smooth.gradient(ahead)
 
 
-class GradientDescent(FISTA):
+def _next(t: float) -> float:
+    return (1 + math.sqrt(1 + 4 * t * t)) / 2
+
+
+class ISTA(FISTA):
+    """Proximal gradient without momentum. With the `L0` cost, it is iterative hard thresholding."""
+
+    name = "ista"
+    label = "ISTA"
+    accelerated = False
+
+
+class GradientDescent(ISTA):
     """Projected gradient descent, for smooth regularizers. Slow: a baseline to compare with."""
 
     name = "gradient-descent"
     label = "Gradient descent"
-    accelerated = False
 
     iterations: int = iterations_setting(2000)
     tol: float = tol_setting(3e-5)
@@ -83,4 +113,6 @@ class GradientDescent(FISTA):
     def objection(self, objective: Cost) -> str | None:
         if not Objective(unbounded(objective)).smooth:
             return "needs a smooth regularizer"
+        if all(isinstance(term.cost, KullbackLeibler) for term in unbounded(objective)):
+            return "needs a regularizer under Poisson noise, or it takes too long to converge"
         return super().objection(objective)

@@ -3,10 +3,9 @@
 from itertools import pairwise
 
 import numpy as np
-from numba import uint64
 
 from napari_invprob.arrays import Array, compilable, flat
-from napari_invprob.compute import kernel, parallel_map, threads_for
+from napari_invprob.compute import kernel, parallel_map, threads_for, uint64
 from napari_invprob.costs import (
     L1,
     Box,
@@ -42,7 +41,7 @@ _SLABS = 8
 
 def fastest_split(term: Term, x: Array, relaxation: float) -> Split:
     cost, operator, kind = term.cost, term.operator, _KINDS.get(type(term.cost))
-    if not compilable(x):
+    if not compilable(x) or (isinstance(cost, L1) and cost.weights is not None):
         return Split(term, relaxation)
     if type(cost) in (LeastSquares, KullbackLeibler):
         assert isinstance(cost, DataTerm)

@@ -7,6 +7,7 @@ from napari_invprob.costs import LeastSquares
 from napari_invprob.costs.base import Objective, Term
 from napari_invprob.solvers.admm import ADMM
 from napari_invprob.solvers.base import Iterate
+from napari_invprob.solvers.structure import bounds, unbounded
 
 
 class InnerProx:
@@ -18,11 +19,15 @@ class InnerProx:
 
     def __init__(self, terms: Iterable[Term], x: Array) -> None:
         self.cost, self.last = Objective(terms), Iterate(x)
-        self.exact = len(self.cost.terms) <= 1 and all(t.proximable for t in self.cost.terms)
+        self.box, self.others = bounds(self.cost), unbounded(self.cost)
+        self.exact = len(self.others) <= 1 and all(
+            term.proximable and (term.cost.pointwise or not self.box) for term in self.others
+        )
 
     def __call__(self, v: Array, step: float) -> Array:
         if self.exact:
-            return self.cost.terms[0].prox(v, step) if self.cost.terms else v
+            v = self.others[0].prox(v, step) if self.others else v
+            return self.box.prox(v) if self.box else v
         start = self.last
         for iterate in ADMM(iterations=40, tol=0).iterate(
             LeastSquares(v) + step * self.cost, start

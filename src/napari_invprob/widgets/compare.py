@@ -3,38 +3,42 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import Container, LineEdit, SpinBox
 from napari.components import ViewerModel
 from napari.experimental import link_layers
 from napari.layers import Image
 from qtpy.QtWidgets import (
-    QAbstractItemView,
     QCheckBox,
     QGridLayout,
     QGroupBox,
-    QTableWidget,
-    QTableWidgetItem,
     QTabWidget,
 )
 
 from napari_invprob.engine import report
-from napari_invprob.engine.run import Progress
-from napari_invprob.engine.sweep import Column, Sweep, geometric
+from napari_invprob.engine.plan import Region
+from napari_invprob.engine.progress import Progress
+from napari_invprob.engine.sweep import BaseSweep, Column, PointSweep, Sweep, geometric
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
-from napari_invprob.io.table import shown, write_table
+from napari_invprob.io.table import write_table
+from napari_invprob.jobs.localization import Localization, Method
+from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Regularizer
 from napari_invprob.settings import Choice
 from napari_invprob.solvers import Solver
-from napari_invprob.widgets import layers
-from napari_invprob.widgets.controls import LayerBox, ask_save, row
+from napari_invprob.stack import Stack
+from napari_invprob.widgets import layers, points
+from napari_invprob.widgets.controls import LayerBox, Rows, ask_save, row
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
-from napari_invprob.widgets.reconstruct import LARGE, ReconstructPanel
+from napari_invprob.widgets.reconstruct import ReconstructPanel, announcer
+from napari_invprob.widgets.sessions import LARGE
 
 _HEADINGS = {
     "result": "result",
@@ -43,6 +47,12 @@ _HEADINGS = {
     "snr_db": "SNR",
     "psnr_db": "PSNR",
     "ssim": "SSIM",
+    "jaccard_50": "J 50",
+    "jaccard_100": "J 100",
+    "precision": "precision",
+    "recall": "recall",
+    "rmse_nm": "RMSE",
+    "molecules": "molecules",
     "seconds": "s",
     "iterations": "iterations",
     "residual_rms": "residual",
@@ -62,7 +72,7 @@ class Ticks(QGroupBox):
         grid.setContentsMargins(4, 12, 4, 2)
         grid.setSpacing(0)
         for name, option in family.options.items():
-            if name != "auto":
+            if option.label != "Automatic":
                 box = QCheckBox(option.label)
                 box.setChecked(name in ticked)
                 box.setToolTip(f"<p>{option.summary()}</p>")
@@ -80,7 +90,7 @@ class Comparison:
     """The worker sets `sweep`; the window only reads it."""
 
     source: Image
-    sweep: Sweep | None = None
+    sweep: BaseSweep | None = None
     layers: dict[Column, layers.LiveLayer] = field(default_factory=dict)
     revisions: dict[Column, int] = field(default_factory=dict)
 
@@ -95,26 +105,21 @@ class ComparePanel(Panel):
 
         self.regularizers = Ticks("Regularizers", Regularizer, ("hessian", "tv", "goods"))
         self.solvers = Ticks("Solvers", Solver)
+        self.methods = Ticks("Methods", Method, ("auto", "cel0", "l1"))
         self.lowest = LineEdit(value="0.25", tooltip="The least multiple of the automatic λ.")
         self.highest = LineEdit(value="4", tooltip="The greatest multiple of the automatic λ.")
         self.count = SpinBox(value=5, min=1, max=99, tooltip="How many strengths, in equal ratios.")
         self.truth = LayerBox(
-            self.viewer, [("None", False)], label="Truth", tooltip="Gives SNR, PSNR and SSIM."
+            self.viewer, [("None", False)], label="Truth", tooltip="Scores each result."
         )
         settings = Container(
             widgets=[row(self.lowest, self.highest, self.count, label="Strengths"), self.truth]
         )
         self.lowest.min_width = self.highest.min_width = 30
         settings.margins = (0, 0, 0, 0)
-        self.place(self.body, settings, self.regularizers, self.solvers)
+        self.place(self.body, settings, self.regularizers, self.solvers, self.methods)
 
-        self.table = QTableWidget()
-        self.table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
-        self.table.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
-        self.table.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        if numbers := self.table.verticalHeader():
-            numbers.hide()
-            numbers.setDefaultSectionSize(20)
+        self.table = Rows(_HEADINGS)
         self.table.itemSelectionChanged.connect(lambda: self.attempt(self._row_chosen))
         self.plots = [PlotView(height=200, legend=True) for _ in range(2)]
         self.tabs = QTabWidget()
@@ -135,6 +140,9 @@ class ComparePanel(Panel):
         self.place(self.footer, buttons, self.progress, self.status, self.tabs, self.exports)
         self.status.setText("The input and the forward model are those of the Reconstruct panel.")
         self.viewer.dims.events.current_step.connect(self._name_layers)
+        announcer.job_changed.connect(self._adapt)
+        main = ReconstructPanel.existing(self.viewer)
+        self._adapt(self.viewer, main is not None and main.localizing)
         self.refresh_buttons()
 
     def run(self) -> None:
@@ -149,29 +157,58 @@ class ComparePanel(Panel):
                 f"The strengths need two numbers, such as 0.25 and 4. {error}"
             ) from None
         stack = layers.stack_of(source)
-        truth = layers.stack_of(self.truth.value) if self.truth.value else None
         visible = layers.visible_region(self.viewer, source, recipe.calibrate(stack).axes)
-        preview = visible if math.prod(stack.shape) > LARGE else None
-        choices = self.regularizers.ticked(recipe.regularizer), self.solvers.ticked(recipe.solver)
+        make = self._maker(stack, recipe, strengths, visible)
         earlier, self.comparison = self.comparison, Comparison(source)
         for live in earlier.layers.values() if earlier else ():
             live.remove()
         comparison = self.comparison
 
         def work() -> Generator[Progress, None, None]:
-            comparison.sweep = Sweep(stack, recipe, *choices, strengths, truth, preview)
+            comparison.sweep = make()
             yield from comparison.sweep.steps({axis: part.start for axis, part in visible.items()})
 
         self.table.setRowCount(0)
         self._rows = []
         self.start(work)
 
+    def _maker(
+        self, stack: Stack, recipe: Recipe, strengths: list[float], visible: Region
+    ) -> Callable[[], BaseSweep]:
+        truth = self.truth.value
+        if isinstance(recipe.job, Localization):
+            methods, table = (
+                self.methods.ticked(recipe.job.method),
+                points.points_of(truth) if truth else None,
+            )
+            return partial(PointSweep, stack, recipe, methods, strengths, table, visible)
+        choices = self.regularizers.ticked(recipe.regularizer), self.solvers.ticked(recipe.solver)
+        preview = visible if math.prod(stack.shape) > LARGE else None
+        return partial(
+            Sweep,
+            stack,
+            recipe,
+            *choices,
+            strengths,
+            layers.stack_of(truth) if truth else None,
+            preview,
+        )
+
+    def _adapt(self, viewer: ViewerModel, movie: bool) -> None:
+        """Offer what suits the job of the Reconstruct panel."""
+        if viewer is not self.viewer:
+            return
+        self.methods.setVisible(movie)
+        self.regularizers.setVisible(not movie)
+        self.solvers.setVisible(not movie)
+        self.tabs.setTabVisible(2, not movie)
+        self.truth.offered = points.tables if movie else layers.images
+        self.truth.reset_choices()
+
     def adopt(self) -> None:
         assert self.comparison
-        main, (column, _, cell) = (
-            ReconstructPanel.of(self.viewer),
-            self._rows[self.table.currentRow()],
-        )
+        main = ReconstructPanel.of(self.viewer)
+        column, _, cell = self._rows[self.table.currentRow()]
         if cell.error:
             raise InputError(f"That result failed. {cell.error}")
         if self.comparison.source in self.viewer.layers:
@@ -209,23 +246,30 @@ class ComparePanel(Panel):
                 self._show_column(comparison, sweep, column)
         if len(cells := sweep.cells()) != len(self._rows):
             self._rows = cells
-            self._fill_table(report.table(sweep, cells))
-            for view, plot in zip(self.plots, report.plots(sweep), strict=True):
+            self.table.fill(report.table(sweep, cells))
+            for view, plot in zip(self.plots, report.plots(sweep), strict=False):
                 view.draw(plot, marks=True)
             self._name_layers()
 
-    def _show_column(self, comparison: Comparison, sweep: Sweep, column: Column) -> None:
+    def _show_column(self, comparison: Comparison, sweep: BaseSweep, column: Column) -> None:
         others: list[Any] = [live.layer for live in comparison.layers.values() if live.present]
         new = column not in comparison.layers
+        look = {"colormap": "inferno", "rgb": False} if isinstance(sweep, PointSweep) else {}
         live = comparison.layers.setdefault(
-            column, layers.LiveLayer(self.viewer, comparison.source)
+            column, layers.LiveLayer(self.viewer, comparison.source, **look)
         )
         if not new and not live.present:
             return  # The user deleted it.
         # The layers share their contrast, and the first solve of the first one sets it.
         leads = (not others or others[0] is live.layer) and (new or not column.cells)
-        limits = layers.contrast_of(sweep.glimpse) if leads and sweep.glimpse is not None else None
-        layer = live.show(column.images, column.label, sweep.region, limits, lead="λ")
+        contrast = layers.picture_limits if look else layers.contrast_of
+        limits = contrast(sweep.glimpse) if leads and sweep.glimpse is not None else None
+        data, where = (
+            _placed(comparison.source, sweep, column)
+            if live.layer is None
+            else (live.layer.data, {})
+        )
+        layer = live.show(data, column.label, where, limits)
         if not new:
             return
         layer.name_overlay.visible = layer.name_overlay.gridded = True
@@ -249,17 +293,6 @@ class ComparePanel(Panel):
                 )
                 live.layer.metadata = dict(cell.metadata) if cell else {}
 
-    def _fill_table(self, rows: list[dict[str, Any]]) -> None:
-        keys = [key for key in _HEADINGS if key in rows[0]]
-        self.table.setRowCount(len(rows))
-        self.table.setColumnCount(len(keys))
-        self.table.setHorizontalHeaderLabels([_HEADINGS[key] for key in keys])
-        for i, values in enumerate(rows):
-            for j, key in enumerate(keys):
-                digits = 4 if key.endswith("_db") else 3
-                self.table.setItem(i, j, QTableWidgetItem(shown(values[key], digits)))
-        self.table.resizeColumnsToContents()
-
     def _row_chosen(self) -> None:
         self.refresh_buttons()
         if self.comparison and self.table.selectedItems():
@@ -279,7 +312,7 @@ class ComparePanel(Panel):
         if self.comparison and self.comparison.source not in self.viewer.layers:
             self.stop()
 
-    def _sweep(self) -> Sweep:
+    def _sweep(self) -> BaseSweep:
         assert self.comparison
         assert self.comparison.sweep
         return self.comparison.sweep
@@ -291,3 +324,15 @@ class ComparePanel(Panel):
     def _save_figure(self) -> None:
         if path := ask_save(self, "Save figure", "comparison.png", "Pictures (*.png)"):
             write_figure(path, report.plots(self._sweep()))
+
+
+def _placed(source: Image, sweep: BaseSweep, column: Column) -> tuple[np.ndarray, dict[str, Any]]:
+    """The array of a column's layer, and its placement. A picture shows on every frame."""
+    if not isinstance(sweep, PointSweep):
+        return column.images, layers.led_by("λ", layers.placement(source, sweep.region))
+    anchor = points.Anchor.over(source, sweep.plan.stack.axes, sweep.plan.pixel_nm)
+    count, *picture = column.images.shape
+    others = sweep.plan.stack.shape[: source.ndim - 2]
+    shown = column.images.reshape(count, *[1] * len(others), *picture)
+    where = anchor.picture(sweep.blank.corner, sweep.blank.picture_pixel, lead="λ")
+    return np.broadcast_to(shown, (count, *others, *picture)), where

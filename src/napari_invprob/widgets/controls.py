@@ -3,20 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Slider
 from napari.components import ViewerModel
-from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy, QWidget
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QComboBox,
+    QFileDialog,
+    QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
+    QWidget,
+)
 
 from napari_invprob import io
 from napari_invprob.errors import InputError
+from napari_invprob.io.table import shown
 from napari_invprob.jobs.deconvolution.measured import InlineImage
+from napari_invprob.points import Points
+from napari_invprob.stack import Stack
 from napari_invprob.widgets.layers import images, stack_of
 
 IMAGE_FILES = f"Images ({' '.join('*' + suffix for suffix in io.SUFFIXES)})"
+TABLE_FILES = f"Tables ({' '.join('*' + suffix for suffix in io.TABLE_SUFFIXES)})"
 
 
 def row(*widgets: Any, label: str = "") -> Container:
@@ -52,18 +64,59 @@ def ask_save(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
     return Path(dialog.selectedFiles()[0]) if dialog.exec() else None
 
 
+def save_result(parent: QWidget, result: Stack | Points) -> None:
+    suffix, kinds = (
+        ("tif", IMAGE_FILES) if isinstance(result, Stack) else ("csv", "Tables (*.csv *.hdf5)")
+    )
+    if path := ask_save(parent, "Save", f"{result.name}.{suffix}", kinds):
+        if isinstance(result, Points) and not path.exists():
+            io.check_table_output(
+                path, overwrite=False
+            )  # The dialog did not ask about its companion.
+        io.write(path, result, overwrite=True)
+
+
+class Rows(QTableWidget):
+    """Rows to read and select. It shows the columns that have a heading."""
+
+    def __init__(self, headings: Mapping[str, str]) -> None:
+        super().__init__()
+        self._headings = headings
+        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        if (numbers := self.verticalHeader()) is not None:
+            numbers.hide()
+            numbers.setDefaultSectionSize(20)
+
+    def fill(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        keys = [key for key in self._headings if key in rows[0]]
+        self.setRowCount(len(rows))
+        self.setColumnCount(len(keys))
+        self.setHorizontalHeaderLabels([self._headings[key] for key in keys])
+        for i, values in enumerate(rows):
+            for j, key in enumerate(keys):
+                digits = 4 if key.endswith("_db") else 3
+                self.setItem(i, j, QTableWidgetItem(shown(values[key], digits)))
+        self.resizeColumnsToContents()
+
+
 class LayerBox(ComboBox):
-    """The viewer's image layers, after some `fixed` entries. Its panel keeps it up to date."""
+    """The `offered` layers, after some `fixed` entries. Its panel keeps it up to date."""
 
     def __init__(
-        self, viewer: ViewerModel, fixed: Sequence[tuple[str, Any]] = (), **settings: Any
+        self,
+        viewer: ViewerModel,
+        fixed: Sequence[tuple[str, Any]] = (),
+        offered: Callable[[ViewerModel], Sequence[Any]] = images,
+        **settings: Any,
     ) -> None:
-        self._viewer, self.fixed = viewer, list(fixed)
+        self._viewer, self.fixed, self.offered = viewer, list(fixed), offered
         super().__init__(choices=self._entries, **settings)
         narrow(self)
 
     def _entries(self, _: object = None) -> list[tuple[str, Any]]:
-        return [*self.fixed, *((layer.name, layer) for layer in images(self._viewer))]
+        return [*self.fixed, *((layer.name, layer) for layer in self.offered(self._viewer))]
 
     def reset_choices(self, *_: Any) -> None:
         """Unlike magicgui's, this keeps the selection when its layer is renamed."""

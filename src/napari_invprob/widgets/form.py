@@ -36,6 +36,7 @@ class Form(Generic[S]):
         self.basic.margins = self.advanced.margins = (0, 0, 0, 0)
         self._hints: dict[str, str] = {}
         self._hidden: Collection[str] = ()
+        self._defaults: dict[str, Any] = {}
         self._add(model, "", advanced=False, within=())
         for part in (self.basic, self.advanced):  # magicgui measures labels in the wrong font.
             longest = max((control.label for control in part), key=len, default="")
@@ -47,18 +48,26 @@ class Form(Generic[S]):
             if prefix + field.name not in self._without:
                 yield prefix + field.name, field
 
+    def _applying(self, model: type[Settings], prefix: str) -> Iterator[tuple[str, Description]]:
+        """Less those that the choices before them ignore."""
+        ignored: set[str] = set()
+        for path, field in self._fields(model, prefix):
+            if field.name not in ignored:
+                yield path, field
+                if field.family:
+                    ignored |= set(field.family.option(self.controls[path].value).ignores)
+
     def _add(
         self, model: type[Settings], prefix: str, advanced: bool, within: tuple[type[Choice], ...]
     ) -> None:
         for path, field in self._fields(model, prefix):
-            options = list(field.family.options.values()) if field.family else []
+            options = list(field.family.alternatives().values()) if field.family else []
             if field.family in within:
                 options = [option for option in options if option is not model]  # No sum of sums.
             if path not in self.controls:
+                part = self.advanced if advanced or field.advanced else self.basic
                 self.controls[path] = self._control(field, options)
-                (self.advanced if advanced or field.advanced else self.basic).append(
-                    self.controls[path]
-                )
+                part.append(self.controls[path])
             for option in options:
                 assert field.family
                 self._add(option, f"{path}.", advanced or field.advanced, (*within, field.family))
@@ -79,13 +88,22 @@ class Form(Generic[S]):
         self._on_choice()
 
     def _active(self, model: type[Settings], prefix: str = "") -> Iterator[tuple[str, Description]]:
-        for path, field in self._fields(model, prefix):
+        for path, field in self._applying(model, prefix):
             yield path, field
             if field.family:
                 yield from self._active(field.family.option(self.controls[path].value), f"{path}.")
 
     def _refresh(self) -> None:
-        active = dict(self._active(self.model))
+        for path, field in self._active(self.model):
+            # A choice that options share follows their defaults, until the user makes it.
+            control, before = self.controls[path], self._defaults.get(path, field.default)
+            if field.family and before != field.default and control.value == before:
+                with control.changed.blocked():
+                    control.value = field.default
+            self._defaults[path] = field.default
+        self._show(dict(self._active(self.model)))
+
+    def _show(self, active: dict[str, Description]) -> None:
         for path, control in self.controls.items():
             field = active.get(path)
             typed = isinstance(control, LineEdit) and control.value
@@ -124,7 +142,7 @@ class Form(Generic[S]):
 
     def _values(self, model: type[Settings], prefix: str, typed: bool) -> dict[str, Any]:
         values: dict[str, Any] = {}
-        for path, field in self._fields(model, prefix):
+        for path, field in self._applying(model, prefix):
             control = self.controls[path]
             if field.family:
                 option = field.family.option(control.value)
@@ -149,6 +167,7 @@ class Form(Generic[S]):
         control = self.controls[path]
         if field.family and value.name not in control.choices:
             self.offer(path, list(field.family.options), field.family)
+        self._defaults[path] = field.default
         with control.changed.blocked():
             if isinstance(control, LineEdit):
                 control.value = "" if value == field.default else _text(value)

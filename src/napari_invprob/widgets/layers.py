@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from napari_invprob import io
 from napari_invprob.errors import InputError, warnings_to
 from napari_invprob.stack import AXES, Stack, assumed_axes
+
+LayerData = tuple[Any, dict[str, Any], str]
 
 _AXIS_WORDS = {"TIME": "T", "FRAME": "T", "CHANNEL": "C", "DEPTH": "Z", "ROW": "Y", "COLUMN": "X"}
 _NEUTRAL = {"scale": 1.0, "translate": 0.0, "units": "pixel"}
@@ -48,12 +50,12 @@ def stack_of(layer: Image) -> Stack:
 def _source_file(layer: Image, shape: tuple[int, ...]) -> Stack | None:
     if layer.source.path:
         with suppress(InputError, OSError), warnings_to(lambda _: None):
-            if (file := io.read_header(Path(layer.source.path))).shape == shape:
+            if (file := io.read(Path(layer.source.path), lazy=True)).shape == shape:
                 return file
     return None
 
 
-def layer_data(stack: Stack, **extra: Any) -> tuple[Any, dict[str, Any], str]:
+def layer_data(stack: Stack, **extra: Any) -> LayerData:
     """A stack as napari's `LayerData`, placed by its own calibration."""
     rgb = stack.axes.endswith("S") and stack.shape[-1] in (3, 4)
     axes, sizes = stack.axes[:-1] if rgb else stack.axes, stack.pixel_size_um
@@ -73,27 +75,38 @@ def add_stack(viewer: ViewerModel, stack: Stack, **extra: Any) -> Image:
     return viewer.add_image(data, **settings)
 
 
-def placement(source: Image, region: Mapping[str, slice], lead: str = "") -> dict[str, Any]:
-    """What puts a layer exactly over `region` of `source`, with any axis `lead` in front."""
+def placement(source: Layer, region: Mapping[str, slice]) -> dict[str, Any]:
+    """What puts a layer exactly over `region` of `source`; over all of it, if that is empty."""
     n = source.ndim
     origin = np.array(source.data_to_world(np.zeros(n)))
     to_world, own = np.eye(n + 1), np.diag([*source.scale, 1.0])
     to_world[:n, :n] = np.transpose([source.data_to_world(step) - origin for step in np.eye(n)])
     to_world[:n, n], own[:n, n] = origin, source.translate
-    corner = [part.start for part in region.values()][:n]
-    per_axis = {
+    corner = [part.start for part in region.values()][:n] or 0
+    return {
         "scale": list(source.scale),
         "translate": list(source.translate + source.scale * corner),
         "units": list(source.units),
         "axis_labels": list(source.axis_labels),
+        "affine": (to_world @ np.linalg.inv(own)).round(12),  # It holds any rotation and shear.
     }
-    affine = np.eye(n + 1 + bool(lead))
-    affine[-n - 1 :, -n - 1 :] = (to_world @ np.linalg.inv(own)).round(
-        12
-    )  # Rotation and shear too.
-    if lead:
-        per_axis = {key: [_NEUTRAL.get(key, lead), *values] for key, values in per_axis.items()}
-    return {**per_axis, "affine": affine}
+
+
+def led_by(axis: str, where: Mapping[str, Any]) -> dict[str, Any]:
+    """A `placement` with one more axis in front."""
+    affine = np.eye(len(where["affine"]) + 1)
+    affine[1:, 1:] = where["affine"]
+    lists = {key: [_NEUTRAL.get(key, axis), *where[key]] for key in where if key != "affine"}
+    return {**lists, "affine": affine}
+
+
+def move(layer: Layer, where: Mapping[str, Any]) -> None:
+    """Give a layer a `placement`. Each change costs a repaint, so only those needed are made."""
+    if not np.array_equal(layer.affine.affine_matrix, where["affine"]):
+        layer.affine = where["affine"]
+    for key in ("scale", "translate", "units"):
+        if list(getattr(layer, key)) != where[key]:
+            setattr(layer, key, where[key])
 
 
 def visible_region(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, slice]:
@@ -122,6 +135,13 @@ def contrast_of(image: np.ndarray) -> tuple[float, float]:
     return float(low), float(high) if high > low else float(low) + max(abs(float(low)), 1.0)
 
 
+def picture_limits(picture: np.ndarray) -> tuple[float, float]:
+    """For a picture of molecules, most of which is empty."""
+    sample = picture.reshape(-1)[:: 2 * (picture.size // 300_000) + 1]
+    lit = sample[sample > 0.02]
+    return 0.0, float(np.quantile(lit, 0.99)) if lit.size else 1.0
+
+
 class LiveLayer:
     """One layer over an input, which shows an array while a worker fills it."""
 
@@ -138,19 +158,17 @@ class LiveLayer:
         self,
         data: np.ndarray,
         name: str,
-        region: Mapping[str, slice],
+        where: Mapping[str, Any],
         limits: tuple[float, float] | None,
-        lead: str = "",
     ) -> Image:
-        """The contrast follows `limits` until the user sets it."""
+        """`where` is a `placement`. The contrast follows `limits` until the user sets it."""
         if self.layer is None or not self.present:
-            settings = {"colormap": self.source.colormap, **self.appearance}
+            settings = {"colormap": self.source.colormap, "rgb": self.source.rgb, **self.appearance}
             self.layer = self.viewer.add_image(
                 data,
                 name=name,
-                rgb=self.source.rgb,
                 contrast_limits=limits,
-                **placement(self.source, region, lead),
+                **where,
                 **settings,
             )
             self._limits = tuple(self.layer.contrast_limits)
@@ -159,12 +177,7 @@ class LiveLayer:
         if layer.data is data:
             layer.refresh(thumbnail=False, extent=False, highlight=False)
         else:
-            wanted = placement(self.source, region, lead)
-            if not np.array_equal(layer.affine.affine_matrix, wanted["affine"]):
-                layer.affine = wanted["affine"]
-            for key in ("scale", "translate", "units"):
-                if list(getattr(layer, key)) != wanted[key]:
-                    setattr(layer, key, wanted[key])
+            move(layer, where)
             layer.data = data
         if (
             limits

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from magicgui.widgets import Container, PushButton
@@ -20,7 +20,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_invprob.engine.run import Progress
+from napari_invprob.engine.progress import Progress
 from napari_invprob.errors import explain
 from napari_invprob.widgets import controls
 from napari_invprob.widgets.form import Form
@@ -79,14 +79,16 @@ class Panel(QWidget):
             self._placed.append(widget)
             layout.addWidget(getattr(widget, "native", widget))
 
-    def place_form(self, form: Form[Any], *extras: Any) -> None:
+    def place_form(self, *forms: Form[Any], extras: Sequence[Any] = ()) -> None:
         self.advanced = QPushButton()
         self.advanced.setCheckable(True)
         self.advanced.setToolTip("Settings that are seldom needed.")
         self.advanced.setStyleSheet("text-align: left")
-        self._folded = Container(widgets=[form.advanced, *extras], labels=False)
+        self._folded = Container(
+            widgets=[*(form.advanced for form in forms), *extras], labels=False
+        )
         self._folded.margins = (0, 0, 0, 0)
-        self.place(self.body, form.basic, self.advanced, self._folded)
+        self.place(self.body, *(form.basic for form in forms), self.advanced, self._folded)
         self.advanced.toggled.connect(self._unfold)
         self._unfold(False)
 
@@ -118,7 +120,7 @@ class Panel(QWidget):
         if not gently:
             self._warned.clear()
             self.status.setText(
-                "Starting. The very first run also compiles, for about ten seconds."
+                "Starting. The very first run also compiles, for ten to twenty seconds."
             )
             self.progress.setValue(0)
         self.worker.start(work, gently)

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Generator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image
+from qtpy.QtCore import QObject, Signal
 
 from napari_invprob import io
-from napari_invprob.engine.plan import Plan
-from napari_invprob.engine.run import PREPARING, SOLVING, Progress, Run
+from napari_invprob.engine.progress import PREPARING, SOLVING, Progress
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import Curve, Plot
+from napari_invprob.jobs.base import Job, PointJob
 from napari_invprob.jobs.recipe import Acquisition, Recipe
 from napari_invprob.jobs.regularizers import Unregularized
 from napari_invprob.solvers import Solver
-from napari_invprob.stack import Stack
 from napari_invprob.widgets import layers
 from napari_invprob.widgets.controls import (
     IMAGE_FILES,
@@ -30,65 +29,55 @@ from napari_invprob.widgets.controls import (
     ask_open,
     ask_save,
     row,
+    save_result,
 )
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
-from napari_invprob.widgets.results import ResultLayers
-
-LARGE = 1_200_000
-"""Above this many samples, Run and the slider only preview."""
+from napari_invprob.widgets.sessions import LARGE, Ask, ImageSession, MovieSession, Session
 
 _open_panels: weakref.WeakSet[ReconstructPanel] = weakref.WeakSet()
 
 
-@dataclass(eq=False)
-class Session:
-    """The runs on one input. The worker sets `run`; the window only reads it."""
+class _Announcer(QObject):
+    job_changed = Signal(object, bool)
+    """With the viewer of a Reconstruct panel, and whether that is set to localize."""
 
-    source: Image
-    stack: Stack
-    results: ResultLayers
-    run: Run | None = None
 
-    @property
-    def current(self) -> bool:
-        """Whether the layer still has the data and the calibration that the runs were made from."""
-        now, then = layers.stack_of(self.source), self.stack
-        same = (now.axes, now.pixel_size_um) == (then.axes, then.pixel_size_um)
-        return same and now.data is then.data
-
-    @property
-    def large(self) -> bool:
-        return math.prod(self.stack.shape) > LARGE
+announcer = _Announcer()
 
 
 class ReconstructPanel(Panel):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self.session: Session | None = None
-        self._results: dict[object, ResultLayers] = {}
+        self._results: dict[object, dict[type, Any]] = {}
+        self._previewed: object = None
         self._request: object = None
         self._curve: list[Progress] = []
 
         self.input = LayerBox(self.viewer, tooltip="The image to reconstruct.")
         opener = self.button("Open stack…", "Open a file with its axes and pixel size.", self._open)
-        self.form = Form(Recipe, self.viewer, without=["strength"], on_choice=self._offer_solvers)
+        self.form = Form(Recipe, self.viewer, without=["strength"], on_choice=self._adapt)
         self.place(self.body, row(self.input, opener))
         self.diagnostics = CheckBox(
             text="Show residual and re-blurred result",
             tooltip="If the model is right, the residual looks like plain noise.",
         )
-        self.place_form(self.form, self.diagnostics)
+        self.place_form(self.form, extras=[self.diagnostics])
 
         self.strength = StrengthSlider(
-            lambda: self.attempt(self._follow), "Left is sharper and noisier, right is smoother."
+            lambda: self.attempt(self._follow),
+            "Left is noisier; right is smoother, or finds fewer.",
         )
         self.run_button = self.button("Run", "Reconstruct from the start.", self.run)
-        self.stop_button = self.button("Stop", "Stop, and keep the present image.", self.stop)
-        self.continue_button = self.button("Continue", "Go on from the present image.", self.resume)
+        self.stop_button = self.button("Stop", "Stop, and keep what there is.", self.stop)
+        self.continue_button = self.button("Continue", "Go on from where it stopped.", self.resume)
         self.all_button = self.button(
             "Apply to all", "Reconstruct the whole stack with these settings.", self.apply_to_all
+        )
+        self.preview_button = self.button(
+            "Preview", "Find the molecules of the frame on show, and follow λ.", self.preview
         )
         self.save_button = self.button(
             "Save result…", "Save the result with its calibration and recipe.", self._save_result
@@ -100,14 +89,20 @@ class ReconstructPanel(Panel):
             self.button("Save recipe…", "For 'invprob run', or for later.", self._save_recipe),
             self.save_button,
         )
-        buttons = row(self.run_button, self.stop_button, self.continue_button, self.all_button)
+        buttons = row(
+            self.run_button,
+            self.stop_button,
+            self.continue_button,
+            self.all_button,
+            self.preview_button,
+        )
         self.place(
             self.footer, self.strength, buttons, self.progress, self.status, self.plot, files
         )
 
         self.input.changed.connect(lambda: self.attempt(self._input_changed))
         self.diagnostics.changed.connect(lambda: self.attempt(self._follow))
-        self.viewer.dims.events.current_step.connect(self._show_lam)
+        self.viewer.dims.events.current_step.connect(self._frame_changed)
         self.viewer.layers.events.inserted.connect(self._layer_added)
         self.viewer.layers.events.removed.connect(self._layer_removed)
         # The selected layer, or else the top one; but not a result, as after reopening the dock.
@@ -118,19 +113,25 @@ class ReconstructPanel(Panel):
             active = self.viewer.layers.selection.active
             with self.input.changed.blocked():
                 self.input.value = active if active in inputs else inputs[-1]
-        self._offer_solvers()
         self._draw()
         self.attempt(self._input_changed)
         _open_panels.add(self)
 
     @staticmethod
+    def existing(viewer: ViewerModel) -> ReconstructPanel | None:
+        window = getattr(viewer, "window", None)
+        panels = window.dock_widgets.values() if window else list(_open_panels)
+        own = [p for p in panels if isinstance(p, ReconstructPanel) and p.viewer is viewer]
+        return own[-1] if own else None
+
+    @staticmethod
     def of(viewer: ViewerModel) -> ReconstructPanel:
         """The viewer's panel, which is opened if need be."""
+        if panel := ReconstructPanel.existing(viewer):
+            return panel
         if window := getattr(viewer, "window", None):
-            docked = [w for w in window.dock_widgets.values() if isinstance(w, ReconstructPanel)]
-            return (docked or window.add_plugin_dock_widget("napari-invprob", "Reconstruct"))[-1]
-        own = [panel for panel in _open_panels if panel.viewer is viewer]
-        return own[0] if own else ReconstructPanel(viewer)
+            return window.add_plugin_dock_widget("napari-invprob", "Reconstruct")[-1]
+        return ReconstructPanel(viewer)
 
     @property
     def recipe(self) -> Recipe:
@@ -149,91 +150,72 @@ class ReconstructPanel(Panel):
         return self.input.value
 
     def open(self, path: Path) -> None:
-        self.input.value = layers.add_stack(self.viewer, io.read(path))
+        self.input.value = layers.add_stack(
+            self.viewer, io.read(path, lazy=path.is_file() and path.stat().st_size > 2**28)
+        )
 
     def run(self) -> None:
         """Start afresh: estimate the noise and λ again, and solve from the data."""
-        if self._request != (self.source, self.recipe) or self.worker.stopped:
-            self._solve(afresh=True)
+        if self._request != (self.source, self.recipe, Ask.RUN) or self.worker.stopped:
+            self._solve(Ask.RUN)
 
     def apply_to_all(self) -> None:
-        self._solve(whole=True)
+        self._solve(Ask.ALL)
+
+    def preview(self) -> None:
+        self._solve(Ask.FOLLOW)
 
     def resume(self) -> None:
-        session, recipe = self.session, self.recipe.resolved()
-        if session and session.current and (run := session.run) and run.plan.recipe == recipe:
-            first = self._position(session)
-            self.start(lambda: run.steps(first))
+        session = self.session
+        if session and session.current and (work := session.resumed(self.recipe)):
+            self.start(work)
         else:
             self._follow()
 
     def _follow(self) -> None:
-        # With no λ the number of iterations decides the result, so it must not build up.
-        if self.session and (self.session.run or self.worker.busy):
-            self._solve(warm=self.recipe.resolved().regularizer != Unregularized())
+        if self.localizing or (self.session and (self.session.run or self.worker.busy)):
+            self._solve(Ask.FOLLOW)
 
-    def _solve(self, afresh: bool = False, whole: bool = False, warm: bool = False) -> None:
+    @property
+    def localizing(self) -> bool:
+        return issubclass(Job.option(self.form.controls["job"].value), PointJob)
+
+    def _solve(self, ask: Ask) -> None:
         recipe, source = self.recipe, self.source
-        if afresh or not (self.session and self.session.current):
-            results = self._results.setdefault(source.unique_id, ResultLayers(self.viewer, source))
-            self.session = Session(source, layers.stack_of(source), results)
-        session, diagnostics = self.session, self.diagnostics.value
-        visible, first = self._visible(session, recipe), self._position(session)
+        if ask is Ask.RUN or not (self.session and self.session.current):
+            kind = MovieSession if self.localizing else ImageSession
+            self.session = kind(self.viewer, source, self._results.setdefault(source.unique_id, {}))
+        self._request = (source, recipe, ask)
+        self.start(*self.session.work(recipe, ask, self.diagnostics.value))
 
-        def work() -> Generator[Progress, None, None]:
-            earlier = session.run
-            plan = Plan(session.stack, recipe, earlier.plan if earlier else None)
-            region = plan.preview_region(visible) if session.large and not whole else None
-            session.run = Run(plan, region, earlier if warm else None, diagnostics)
-            yield from session.run.steps(first)
-
-        self._request = (source, recipe)
-        self.start(work, gently=warm)
-
-    def _visible(self, session: Session, recipe: Recipe | None) -> dict[str, slice]:
-        axes = (recipe.calibrate(session.stack) if recipe else session.stack).axes
-        return layers.visible_region(self.viewer, session.source, axes)
-
-    def _position(self, session: Session) -> dict[str, int]:
-        visible = self._visible(session, session.run.plan.recipe if session.run else None)
-        return {axis: part.start for axis, part in visible.items()}
+    def _frame_changed(self, _: object = None) -> None:
+        self._show_lam()
+        if isinstance(session := self.session, MovieSession) and session.previewing:
+            frame = {axis: i for axis, i in session.position().items() if axis not in "YX"}
+            if frame != self._previewed:
+                self._previewed = frame
+                self.attempt(self.preview)
 
     def show_progress(self, steps: list[Progress]) -> None:
-        if not (self.session and (run := self.session.run)):
+        if not self.session:
             return
-        self.session.results.show(run)
+        status = self.session.show(steps[-1])
         for step in steps:
             if step.stage == SOLVING:
                 self._curve = [step] if step.iteration == 1 else [*self._curve, step]
         self._draw()
         self._show_lam()
-        last = steps[-1]
-        if not self.worker.stopped and last.stage != PREPARING:
-            image = f"image {min(len(run.finished) + 1, len(run.images))} of {len(run.images)}, "
-            where = f": {image * (len(run.images) > 1)}iteration {last.iteration}"
-            self.status.setText(last.stage + (where if last.stage == SOLVING else "…"))
+        if not self.worker.stopped and steps[-1].stage != PREPARING:
+            self.status.setText(status)
 
     def show_end(self) -> None:
-        if not (self.session and (run := self.session.run)):
-            return
-        self.session.results.finish(run)
-        if run.complete:
+        if self.session and (status := self.session.finish()):
             self.progress.setValue(self.progress.maximum())
-            preview = self.session.results.of(run) is self.session.results.preview
-            reason = next(iter(run.finished.values())).stop_reason
-            self.status.setText(
-                f"{'Preview. ' * preview}{reason} {run.summary(self._channel(run))}."
-            )
+            self.status.setText(status)
 
-    def _channel(self, run: Run) -> int:
-        """The one on show, or else one that has been solved."""
-        assert self.session
-        channel = run.plan.stack.channel_of(self._position(self.session))
-        return channel if channel in run.lams else min(run.lams)
-
-    def _show_lam(self, _: object = None) -> None:
-        if self.session and (run := self.session.run) and run.lams and run.plan.recipe.strength:
-            self.strength.calibrate(run.lams[self._channel(run)] / run.plan.recipe.strength)
+    def _show_lam(self) -> None:
+        if self.session and (run := self.session.latest) and run.lams and run.plan.recipe.strength:
+            self.strength.calibrate(run.lams[self.session.channel(run)] / run.plan.recipe.strength)
 
     def _draw(self) -> None:
         change = [(step.iteration, step.change) for step in self._curve if step.change > 0]
@@ -244,9 +226,33 @@ class ReconstructPanel(Panel):
     def refresh_buttons(self) -> None:
         running = not self.worker.stopped
         run = self.session.run if self.session else None
+        over = isinstance(self.session, MovieSession) and bool(run and run.complete)
         self.stop_button.enabled = running
-        self.continue_button.enabled = run is not None and not running
-        self.save_button.enabled = run is not None and run.glimpse is not None and not running
+        self.continue_button.enabled = run is not None and not running and not over
+        self.save_button.enabled = bool(run and run.revision) and not running
+
+    def _adapt(self) -> None:
+        """Show what the job and the input call for."""
+        movie, large = self.localizing, False
+        if self.input.value is not None:
+            stack = layers.stack_of(self.source)
+            hints = {
+                name: f"{1000 * size:.4g}" if (size := stack.pixel_size_um.get(axis)) else "unknown"
+                for name, axis in {"pixel_size": "X", "z_step": "Z"}.items()
+            } | {"axes": stack.axes}
+            large, deep = math.prod(stack.shape) > LARGE, "Z" in stack.axes and not movie
+            hints |= {"job.psf.fwhm": "measured"} if movie else {}
+            self.form.adapt(
+                hints, () if deep else ("z_step", "job.psf.fwhm_z", "job.psf.psf_z_step")
+            )
+        self.all_button.visible, self.preview_button.visible = large and not movie, movie
+        self.diagnostics.visible, self.strength.enabled = not movie, True
+        self.plot.setVisible(not movie)
+        if self.session and isinstance(self.session, MovieSession) != movie:
+            self._reset()
+        if not movie:
+            self._offer_solvers()
+        announcer.job_changed.emit(self.viewer, movie)
 
     def _offer_solvers(self) -> None:
         try:
@@ -268,21 +274,13 @@ class ReconstructPanel(Panel):
 
     def _input_changed(self) -> None:
         self._reset()
-        self.all_button.visible = False
+        self._adapt()
         if self.input.value is None:
             self.status.setText(
                 "Press 'Open stack…', or try File > Open Sample > Inverse Problems."
             )
             return
         stack = layers.stack_of(self.source)
-        sizes = {"pixel_size": "X", "z_step": "Z"}
-        hints = {
-            name: f"{1000 * size:.4g}" if (size := stack.pixel_size_um.get(axis)) else "unknown"
-            for name, axis in sizes.items()
-        }
-        flat = () if "Z" in stack.axes else ("z_step", "job.psf.fwhm_z", "job.psf.psf_z_step")
-        self.form.adapt(hints | {"axes": stack.axes}, hidden=flat)
-        self.all_button.visible = math.prod(stack.shape) > LARGE
         self.status.setText(f"{' × '.join(map(str, stack.shape))} ({stack.axes}). Press Run.")
         if _knows_its_optics(stack.metadata):
             self.form.load(Recipe.from_toml(stack.metadata["recipe"]), Acquisition.model_fields)
@@ -295,8 +293,7 @@ class ReconstructPanel(Panel):
     def _layer_removed(self, event: Any) -> None:
         """Deleting the layer that a run writes to stops the run, and does not bring it back."""
         self._results.pop(event.value.unique_id, None)
-        session = self.session
-        if session and session.run and event.value is session.results.of(session.run).layer:
+        if self.session and self.session.writes_to(event.value):
             self._reset()
 
     def _open(self) -> None:
@@ -304,7 +301,9 @@ class ReconstructPanel(Panel):
             self.open(path)
 
     def _load_recipe(self) -> None:
-        for path in ask_open(self, "Load recipe", "Recipes and results (*.toml *.tif *.tiff)")[:1]:
+        for path in ask_open(
+            self, "Load recipe", "Recipes and results (*.toml *.tif *.tiff *.csv *.hdf5)"
+        )[:1]:
             self.recipe = Recipe.load(path)
 
     def _save_recipe(self) -> None:
@@ -315,9 +314,7 @@ class ReconstructPanel(Panel):
     def _save_result(self) -> None:
         assert self.session
         assert self.session.run
-        result = self.session.run.result()
-        if path := ask_save(self, "Save result", f"{result.name}.tif", IMAGE_FILES):
-            io.write(path, result, overwrite=True)
+        save_result(self, self.session.run.result())
 
 
 def _knows_its_optics(metadata: Mapping[str, Any]) -> bool:

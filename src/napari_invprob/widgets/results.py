@@ -1,12 +1,19 @@
 """The layers in which the runs on one input appear."""
 
+import time
+
 from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_invprob.engine.run import Run
-from napari_invprob.widgets.layers import LiveLayer, contrast_of
+from napari_invprob.engine.survey import Survey
+from napari_invprob.widgets.layers import LiveLayer, contrast_of, picture_limits, placement
+from napari_invprob.widgets.points import Anchor, LivePoints
 
 _RESIDUAL_LIMITS = (-3.0, 3.0)
+_STREAMED = (
+    100_000  # Points. More reach their layer only at the end, as they would stall the window.
+)
 
 
 class ResultLayers:
@@ -28,7 +35,7 @@ class ResultLayers:
         self._shown = run, revision
         name = run.output.name + (" preview" if live is self.preview else "")
         limits = tuple(live.source.contrast_limits) if live.source.rgb else contrast_of(glimpse)
-        layer = live.show(run.output.data, name, run.region, limits)
+        layer = live.show(run.output.data, name, placement(live.source, run.region), limits)
         layer.metadata = {**run.result().metadata, "frame_interval_s": run.output.frame_interval_s}
         if live is self.whole:
             self.preview.remove()
@@ -41,8 +48,46 @@ class ResultLayers:
         if run.diagnostics and run.finished:
             reblurred, residual = run.diagnostics
             limits = tuple(self.whole.source.contrast_limits)
-            self.reblurred.show(reblurred.data, reblurred.name, run.region, limits)
-            self.residual.show(residual.data, residual.name, run.region, _RESIDUAL_LIMITS)
+            where = placement(self.whole.source, run.region)
+            self.reblurred.show(reblurred.data, reblurred.name, where, limits)
+            self.residual.show(residual.data, residual.name, where, _RESIDUAL_LIMITS)
         elif run.finished:  # They would describe an earlier result.
             self.reblurred.remove()
             self.residual.remove()
+
+
+class MoleculeLayers:
+    """The picture and the points of a run, and the points of a preview."""
+
+    def __init__(self, viewer: ViewerModel, source: Image) -> None:
+        self.source = source
+        self.picture = LiveLayer(viewer, source, colormap="inferno", rgb=False)
+        self.table, self.preview = LivePoints(viewer), LivePoints(viewer, border_color="#ff40ff")
+        self._shown: dict[object, tuple[Survey, int]] = {}
+        self._table_due = 0.0
+
+    def show(self, survey: Survey, preview: bool, final: bool = False) -> None:
+        state = (survey, survey.revision)
+        if not survey.revision:
+            return
+        anchor = Anchor.over(self.source, survey.plan.stack.axes, survey.plan.pixel_nm)
+        if preview:
+            if self._changed(self.preview, state):
+                found = survey.result()
+                self.preview.show(found.replace(name=f"{found.name} preview"), anchor)
+            return
+        if self._changed(self.picture, state):
+            self.preview.remove()
+            image, where = survey.output, anchor.picture(survey.corner, survey.picture_pixel)
+            self.picture.show(image.data, image.name, where, picture_limits(image.data))
+        started = time.perf_counter()
+        due = final or (started > self._table_due and survey.count < _STREAMED)
+        if due and self._changed(self.table, state):
+            self.table.show(survey.result(), anchor)
+            self._table_due = time.perf_counter() + 15 * (time.perf_counter() - started)
+            if final and self.picture.layer is not None:
+                self.picture.layer.refresh()
+
+    def _changed(self, live: object, state: tuple[Survey, int]) -> bool:
+        before, self._shown[live] = self._shown.get(live), state
+        return before != state

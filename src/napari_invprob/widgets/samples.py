@@ -1,20 +1,18 @@
 """The entries of File > Open Sample."""
 
-from typing import Any
-
 from napari_invprob.jobs.samples import SAMPLES
 from napari_invprob.jobs.simulation import Experiment
-from napari_invprob.widgets.layers import contrast_of, layer_data
-
-LayerData = tuple[Any, dict[str, Any], str]
+from napari_invprob.points import Points
+from napari_invprob.widgets import points
+from napari_invprob.widgets.layers import LayerData, contrast_of, layer_data
 
 
 def experiment_layers(experiment: Experiment) -> list[LayerData]:
     truth, data = experiment.truth, experiment.data
-    return [
-        layer_data(truth, visible=False, contrast_limits=contrast_of(truth.data)),
-        layer_data(data, contrast_limits=contrast_of(data.data)),
-    ]
+    measured = layer_data(data, contrast_limits=contrast_of(data.data))
+    if isinstance(truth, Points):
+        return [measured, points.layer_data(truth, visible=False, border_color="lime")]
+    return [layer_data(truth, visible=False, contrast_limits=contrast_of(truth.data)), measured]
 
 
 def cell() -> list[LayerData]:
@@ -27,3 +25,11 @@ def channels() -> list[LayerData]:
 
 def volume() -> list[LayerData]:
     return experiment_layers(SAMPLES["volume"].make())
+
+
+def filaments() -> list[LayerData]:
+    return experiment_layers(SAMPLES["filaments"].make())
+
+
+def molecules() -> list[LayerData]:
+    return experiment_layers(SAMPLES["molecules"].make())

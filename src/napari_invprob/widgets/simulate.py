@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Generator
+from typing import Any
 
+from magicgui.widgets import Label
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Layer
 
-from napari_invprob.engine.run import PREPARING, Progress
-from napari_invprob.jobs.samples import SAMPLES, Sample
+from napari_invprob.engine.progress import PREPARING, Progress
+from napari_invprob.jobs.samples import SAMPLES, MovieSample, Sample
 from napari_invprob.jobs.simulation import Experiment, Simulation
+from napari_invprob.simulate.molecules import Blinking
 from napari_invprob.widgets import layers
-from napari_invprob.widgets.controls import LayerBox
+from napari_invprob.widgets.controls import LayerBox, row
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.samples import experiment_layers
@@ -22,30 +25,36 @@ class SimulatePanel(Panel):
         super().__init__(napari_viewer)
         self._made: list[tuple[Experiment, Image | None]] = []
         phantoms = [(f"Phantom: {name}", sample) for name, sample in SAMPLES.items()]
-        self.input = LayerBox(self.viewer, phantoms, label="Truth", tooltip="The sharp image.")
-        self.form = Form(Simulation, self.viewer)
-        self.form.basic.insert(0, self.input)
-        self.place_form(self.form)
+        self.input = LayerBox(
+            self.viewer, phantoms, tooltip="A built-in phantom, or a sharp image."
+        )
+        self.form, self.movie_form = Form(Simulation, self.viewer), Form(Blinking, self.viewer)
+        self.place(self.body, row(Label(value="Truth"), self.input))
+        self.place_form(self.form, self.movie_form)
         self.run_button = self.button("Simulate", "Add the data and its truth as layers.", self.run)
         self.place(self.footer, self.run_button, self.status)
         self.input.changed.connect(self._input_changed)
         self._input_changed()
 
+    @property
+    def _shown_form(self) -> Form[Any]:
+        return self.movie_form if isinstance(self.input.value, MovieSample) else self.form
+
     def _input_changed(self) -> None:
-        if isinstance(self.input.value, Sample):
-            self.form.load(self.input.value.simulation)
+        for form in (self.form, self.movie_form):
+            form.basic.visible = form.advanced.visible = form is self._shown_form
+        if not isinstance(self.input.value, Image):
+            self._shown_form.load(self.input.value.simulation)
 
     def run(self) -> None:
-        simulation, chosen, made = self.form.value(), self.input.value, self._made
-        source = None if isinstance(chosen, Sample) else chosen
-        stack = None if source is None else layers.stack_of(source)
+        simulation, sample, source = self._shown_form.value(), self.input.value, None
+        if isinstance(sample, Image):
+            source, stack = sample, layers.stack_of(sample)
+            sample = Sample(lambda: stack.replace(name=f"{stack.name} simulated"), simulation)
 
         def work() -> Generator[Progress, None, None]:
             yield Progress(PREPARING)
-            image = (
-                chosen.phantom() if stack is None else stack.replace(name=f"{stack.name} simulated")
-            )
-            made.append((simulation.run(image), source))
+            self._made.append((sample.make(simulation), source))
 
         self.start(work)
 
@@ -54,8 +63,8 @@ class SimulatePanel(Panel):
             experiment, source = self._made.pop()
             over = {} if source is None else layers.placement(source, experiment.data.box({}))
             over.pop("axis_labels", None)
-            for data, settings, _ in experiment_layers(experiment):
-                self.viewer.add_image(data, **settings | over)
+            for data, settings, kind in experiment_layers(experiment):
+                self.viewer.add_layer(Layer.create(data, settings | over, kind))
             self.status.setText("Done. The Reconstruct panel takes the optics from the new layer.")
 
     def refresh_buttons(self) -> None:

@@ -17,7 +17,7 @@ from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 
-from napari_invprob.engine.run import Progress
+from napari_invprob.engine.progress import Progress
 from napari_invprob.errors import warnings_to
 
 Work = Callable[[], Generator[Progress, None, None]]

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from napari_invprob.errors import warn
-from napari_invprob.jobs.base import ForwardModel, Job
+from napari_invprob.jobs.base import ForwardModel, ImageJob
 from napari_invprob.jobs.deconvolution.blur import Blur
 from napari_invprob.psf import PSF
 from napari_invprob.psf.base import Sampling
@@ -13,7 +13,7 @@ from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 
 
-class Deconvolution(Job):
+class Deconvolution(ImageJob):
     """Undo the blur of a microscope, in two or three dimensions."""
 
     name = "deconvolve"

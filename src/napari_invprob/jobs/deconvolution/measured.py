@@ -105,4 +105,5 @@ class Measured(PSF):
         image = bead.load(where | {"Y": slice(None), "X": slice(None)}, depth + "YX")
         own, target = bead.pixel_size_um, sampling.pixel_size_um
         axes = "ZYX"[-image.ndim :]
-        return prepare(image, [own[a] / target[a] if a in own and a in target else 1 for a in axes])
+        zoom = [own[a] / target[a] if a in own and a in target else sampling.zoom for a in axes]
+        return prepare(image, zoom)

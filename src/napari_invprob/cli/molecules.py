@@ -1,0 +1,82 @@
+"""Commands for movies and tables of single molecules."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from napari_invprob import compute, io
+from napari_invprob.analysis.resolution import ring_correlation
+from napari_invprob.cli import options
+from napari_invprob.cli.console import say
+from napari_invprob.cli.reconstruct import apply_recipe
+from napari_invprob.errors import InputError
+from napari_invprob.jobs.localization import Localization
+from napari_invprob.jobs.localization.processing import Processing
+from napari_invprob.jobs.recipe import Recipe
+
+_picture = click.option("--picture", type=options.PATH, help="Also write a super-resolved image.")
+
+
+@click.command()
+@click.argument("file", metavar="IN", type=options.PATH)
+@options.output("FILE", "The table: ThunderSTORM's .csv or Picasso's .hdf5.")
+@options.settings_of(Recipe, job=Localization, without=["fwhm_z", "psf_z_step"])
+@_picture
+@options.threads
+@options.overwrite
+def localize(
+    file: Path,
+    output: Path,
+    picture: Path | None,
+    threads: int | None,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Find the molecules in the movie IN. What is not given is measured, but for the pixel size."""
+    recipe = options.build(Recipe, settings | {"job": Localization.name})
+    io.check_table_output(output, overwrite)
+    if picture:
+        io.check_image_output(picture, overwrite)
+    with compute.threads(threads):
+        table = apply_recipe(recipe, file, output).result()
+    if picture:
+        io.write(picture, Processing().render(table), overwrite=True)
+
+
+@click.command()
+@click.argument("file", metavar="TABLE", type=options.PATH)
+@click.option("-o", "--output", type=options.PATH, help="The new table: .csv or .hdf5.")
+@options.settings_of(Processing)
+@_picture
+@click.option(
+    "--resolution", is_flag=True, help="Print the resolution by Fourier ring correlation."
+)
+@options.pixel_size
+@options.overwrite
+def process(
+    file: Path,
+    output: Path | None,
+    picture: Path | None,
+    resolution: bool,
+    pixel_size: float | None,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Filter a TABLE of molecules, correct its drift and merge it; convert, draw or measure it."""
+    steps = options.build(Processing, settings)
+    if not (output or picture or resolution):
+        raise InputError("There is nothing to make. Give -o, --picture or --resolution.")
+    if output:
+        io.check_table_output(output, overwrite)
+    if picture:
+        io.check_image_output(picture, overwrite)
+    before = io.read_points(file, pixel_size)
+    table = steps.apply(before)
+    say(f"{len(table):,} molecules" + f" from {len(before):,}" * steps.changes_table)
+    if resolution:
+        click.echo(ring_correlation(table))
+    for path, result in ((output, table), (picture, steps.render(table) if picture else None)):
+        if path and result is not None:
+            io.write(path, result, overwrite=True)
+            say(f"Wrote {path}")

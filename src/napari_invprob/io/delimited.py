@@ -1,0 +1,101 @@
+"""Columns from delimited text, however a program or a spreadsheet saved it."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from napari_invprob.errors import InputError
+from napari_invprob.io.files import read_text
+
+_DELIMITERS = "\t;,|"
+_HEADER_WITHIN = 20  # Lines.
+_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null"}
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Table:
+    """`is_header` knows the row of headings among any title lines."""
+
+    def __init__(self, path: Path, is_header: Callable[[Sequence[str]], bool]) -> None:
+        self.path = path
+        lines = read_text(path, fallback="cp1252").split("\n")
+        try:
+            start, delimiter, self.headings = header(lines, is_header)
+            reader = csv.reader(
+                io.StringIO("\n".join(lines[start + 1 :])),
+                delimiter=delimiter,
+                skipinitialspace=delimiter != "\t",
+            )
+            numbered = [
+                (start + 1 + reader.line_num, row) for row in reader if "".join(row).strip()
+            ]
+        except csv.Error as error:
+            raise InputError(f"{path} is not a table of text ({error}). Save it as CSV.") from None
+        self._lines, width = [line for line, _ in numbered], len(self.headings)
+        for line, row in numbered:
+            if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
+                raise InputError(
+                    f"Line {line} of {path} has {len(row)} values under {width} headings. The file"
+                    " is cut short, or its numbers contain the delimiter. Export it again."
+                )
+        self._cells = [[row[k].strip() for _, row in numbered] for k in range(width)]
+
+    def column(self, index: int, numeric: bool) -> np.ndarray:
+        """Numbers if they all are, with NaN for blanks; else text, or an error if `numeric`."""
+        cells = self._cells[index]
+        for kind in (np.int64, float):
+            try:
+                return np.array(cells, dtype=kind)
+            except (ValueError, OverflowError):
+                pass
+        commas = [cell for cell in cells if "," in cell]
+        # "1,234" alone may be either; among points, or if all are like it, it is not guessed.
+        unclear = any("." in cell for cell in cells) or all(map(_GROUPED.fullmatch, commas))
+        if unclear and not any("." in cell for column in self._cells for cell in column):
+            unclear = not any(
+                "," in c and not _GROUPED.fullmatch(c) for col in self._cells for c in col
+            )
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            try:
+                if cell.lower() not in _BLANKS:
+                    plain = cell.replace("−", "-")
+                    values[row] = float(plain if unclear else plain.replace(",", "."))
+            except ValueError:
+                if not numeric:
+                    return np.array(cells, dtype=object)
+                raise InputError(
+                    f"Line {self._lines[row]} of {self.path} has {cell!r} under"
+                    f" {self.headings[index]!r}, which is not plainly a number. Use one decimal"
+                    " mark, and no thousands separator or unit."
+                ) from None
+        return values
+
+
+def header(
+    lines: Sequence[str], is_header: Callable[[Sequence[str]], bool]
+) -> tuple[int, str, list[str]]:
+    """The line, the delimiter and the headings. If none is accepted, the likeliest ones."""
+    candidates = []
+    for number, line in enumerate(lines[:_HEADER_WITHIN] or [""]):
+        for delimiter in _DELIMITERS + " ":
+            cells = next(
+                csv.reader(
+                    [line.lstrip("# ")], delimiter=delimiter, skipinitialspace=delimiter != "\t"
+                ),
+                [],
+            )
+            if len(cells) == 1 and cells[0] != line:  # The whole line was quoted once more.
+                cells = next(csv.reader(cells, delimiter=delimiter), [])
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            if is_header(cells):
+                return number, delimiter, cells
+            if delimiter != " ":
+                candidates.append((number, delimiter, cells))
+    return max(candidates, key=lambda candidate: len(candidate[2]))

@@ -1,0 +1,95 @@
+"""Tables of molecules as ThunderSTORM's CSV. The ISBI challenge's CSV is read too.
+
+What the columns cannot hold goes into a JSON file beside the table.
+"""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from napari_invprob import points as names
+from napari_invprob.errors import InputError
+from napari_invprob.io.delimited import Table, header
+from napari_invprob.io.files import read_text
+from napari_invprob.io.table import as_text
+from napari_invprob.io.tagged import tagged, untagged
+from napari_invprob.points import Points, name_and_unit
+from napari_invprob.stack import micrometres_per
+
+_LENGTHS = {"x": names.X, "y": names.Y, "z": "z [nm]", "sigma": names.SIGMA}
+_LENGTHS |= dict.fromkeys(("uncertainty", "uncertainty_xy"), names.UNCERTAINTY)
+_OTHERS = {"id": names.ID, "ground-truth": names.ID, "frame": names.FRAME, "channel": names.CHANNEL}
+_PHOTONS = {"intensity": names.INTENSITY, "photons": names.INTENSITY, "offset": names.OFFSET}
+_PIXELS = ("px", "pix", "pixel", "pixels")
+_ROWS_AT_ONCE = 50_000
+
+
+def companion(path: Path) -> Path:
+    return path.with_name(f"{path.name}.json")
+
+
+def read(path: Path, pixel_size: float | None) -> Points:
+    table = Table(path, _is_header)
+    facts = untagged(read_text(companion(path)), path) if companion(path).is_file() else {}
+    pixel_size, shape = pixel_size or facts.get("pixel_size_nm"), facts.pop("shape", None)
+    facts.pop("pixel_size_nm", None)
+    columns: dict[str, np.ndarray] = {}
+    for index, heading in enumerate(table.headings):
+        name, factor = _meaning(heading, pixel_size, path)
+        if name in columns and heading in columns:
+            raise InputError(f"{path} has two columns named {heading!r}. Rename one.")
+        name = heading if name in columns else name
+        values = table.column(index, numeric=name in names.COLUMNS[1:])
+        columns[name] = values if factor == 1 else factor * values
+    return Points(columns, pixel_size, tuple(shape) if shape else None, path.name, facts)
+
+
+def holds_molecules(path: Path) -> bool:
+    """From its first lines alone."""
+    with path.open("rb") as file:
+        start = file.read(4096).replace(b"\0", b"").decode(errors="ignore")
+    return _is_header(header(start.splitlines(), _is_header)[2])
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    return {"x", "y"} <= {name_and_unit(cell)[0] for cell in cells} and not any(
+        cell.startswith(("[", "(")) for cell in cells
+    )
+
+
+def _meaning(heading: str, pixel_size: float | None, path: Path) -> tuple[str, float]:
+    """The name of a column, and the factor that brings it to the unit in that name."""
+    name, unit = name_and_unit(heading)
+    if name in _LENGTHS and unit in _PIXELS:
+        if not pixel_size:
+            raise InputError(
+                f"{path} gives {name} in pixels. Supply their size in nm (--pixel-size)."
+            )
+        return _LENGTHS[name], pixel_size
+    if name in _LENGTHS and (size := micrometres_per("nm" if unit == "nano" else unit)):
+        return _LENGTHS[name], round(1000 * size, 9)
+    if name in _PHOTONS and unit in ("", "photon", "photons"):
+        return _PHOTONS[name], 1
+    return _OTHERS.get(name, heading) if not unit else heading, 1
+
+
+def write(path: Path, beside: Path, points: Points) -> None:
+    columns = {names.ID: np.arange(len(points)) + 1, **points.columns}
+    order = sorted(columns, key=lambda n: names.COLUMNS.index(n) if n in names.COLUMNS else 99)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text, order))
+        for start in range(0, len(points), _ROWS_AT_ONCE):
+            parts = (columns[name][start : start + _ROWS_AT_ONCE] for name in order)
+            writer.writerows(zip(*map(_cells, parts), strict=True))
+    facts = {"pixel_size_nm": points.pixel_size_nm, "shape": points.shape, **points.metadata}
+    beside.write_text(tagged(facts), encoding="utf-8")
+
+
+def _cells(values: np.ndarray) -> list[str]:
+    """Numbers are written in full, so a table that is read and written again stays the same."""
+    if values.dtype.kind in "iuf":
+        return values.astype(str).tolist()
+    return [as_text(str(value)) for value in values]

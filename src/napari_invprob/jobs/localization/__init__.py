@@ -1,0 +1,9 @@
+"""Single-molecule localization."""
+
+from napari_invprob.jobs.localization.job import Localization
+from napari_invprob.jobs.localization.methods import Method, OffGrid
+from napari_invprob.jobs.localization.on_grid import CEL0Method, IHTMethod, L1Method
+
+Method.register(OffGrid, CEL0Method, L1Method, IHTMethod)
+
+__all__ = ["Localization", "Method"]

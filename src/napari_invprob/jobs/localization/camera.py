@@ -1,0 +1,76 @@
+"""The camera: from its signal to photons, and to counts that have Poisson statistics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_invprob.analysis.noise import NoiseCurve
+
+_QUIETEST = 1e-3  # Of the contrast.
+_PLAINLY_MORE = 1.4  # Times the variance that the gain explains, before it is put down to excess.
+
+
+@dataclass(frozen=True)
+class Camera:
+    """variance = read² + excess · gain · (mean − offset), all in the units of the movie."""
+
+    offset: float
+    gain: float
+    excess: float = 1.0
+    read: float = 0.0
+    known: bool = True
+    """False if the gain was neither given nor measurable."""
+
+    def counts(self, frame: np.ndarray) -> np.ndarray:
+        """Values whose variance equals their mean."""
+        return np.maximum((frame - self._zero) / (self.excess * self.gain), 0, dtype=np.float32)
+
+    def signal(self, counts: np.ndarray) -> np.ndarray:
+        """The reverse of `counts`."""
+        return counts * (self.excess * self.gain) + self._zero
+
+    def photons(self, counts: np.ndarray) -> np.ndarray:
+        return (self.signal(counts) - self.offset) / self.gain
+
+    @property
+    def _zero(self) -> float:
+        return self.offset - self.read**2 / (self.excess * self.gain)
+
+    @classmethod
+    def measure(
+        cls,
+        curve: NoiseCurve,
+        frames: Sequence[np.ndarray],
+        offset: float | None,
+        gain: float | None,
+        excess: float | None,
+    ) -> "Camera":
+        """What is not given comes from the line of variance against brightness.
+
+        The line has one slope and one zero. So without the gain, the gain includes any excess; and
+        without the offset, the offset lies lower by what the read noise adds.
+        """
+        values = np.concatenate([frame[np.isfinite(frame)] for frame in frames] + [[]])
+        values = values if values.size else np.zeros(1)
+        found, level = curve.best(), float(np.quantile(values, 0.3))
+        floor = _QUIETEST * (float(values.std()) or abs(level) or 1.0)
+        variance = max(float(found.variance(level)), floor**2)
+        slope = found.gain
+        if not slope and offset is not None and level - offset > variance**0.5:
+            slope = variance / (level - offset)
+        known = bool(gain or slope)
+        if gain is None:
+            excess = excess or 1.0
+            gain = (slope or variance**0.5 / 30) / excess  # A small slope is nearly Gaussian noise.
+        elif excess is None:
+            excess = slope / gain if slope > _PLAINLY_MORE * gain else 1.0
+        zero = level - variance / (excess * gain)
+        if offset is None:
+            offset = max(zero, min(level, 0.0)) if known else level
+        read = (max(offset - zero, 0) * excess * gain) ** 0.5
+        return cls(offset, gain, excess, read, known)
+
+    def __str__(self) -> str:
+        excess = f", excess noise {self.excess:.2g}" if self.excess != 1 else ""
+        return f"offset {self.offset:.4g}, gain {self.gain:.3g}{excess}"

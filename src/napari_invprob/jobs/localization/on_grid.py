@@ -1,0 +1,193 @@
+"""Molecules as the non-zero pixels of a finer grid.
+
+Gazagnes, Soubies and Blanc-Féraud, "High density molecule localization for super-resolution
+microscopy using CEL0 based sparse approximation".
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Generator, Iterator
+from typing import ClassVar
+
+import numpy as np
+from scipy import ndimage
+
+from napari_invprob.analysis.matching import pairs
+from napari_invprob.compute import require_memory
+from napari_invprob.costs import CEL0, L0, L1, Cost, LeastSquares, NonNegative
+from napari_invprob.jobs.base import Columns, Finder
+from napari_invprob.jobs.localization.group import FIELDS, FLUX, POSITION_VARIANCE, WIDTH, X, Y
+from napari_invprob.jobs.localization.methods import Instrument, Method, MoleculeFinder
+from napari_invprob.operators import BinnedConvolution
+from napari_invprob.settings import setting
+from napari_invprob.solvers import FISTA, IRL1, ISTA, Iterate
+
+Steps = Generator[None, None, np.ndarray]
+
+_EXAMPLE_EMITTERS, _EXAMPLE_PIXELS = 600, 40_000  # λ is tried on frames until either is reached.
+_STEP = 1.5
+_MOST_STEPS = 10
+
+
+class GridMethod(Method):
+    """Minimises ½‖Ax − y‖² plus a penalty over x ≥ 0, where y is the photons less background."""
+
+    joins: ClassVar[bool] = True
+    """Whether pixels that touch are one molecule."""
+
+    zoom: int = setting(
+        4, "Grid", "How many times finer than the camera's.", advanced=True, ge=1, le=16
+    )
+    rounds: int = setting(10, "Rounds", "Of so many inner iterations each.", advanced=True, ge=1)
+    inner_iterations: int = setting(100, "Inner iterations", "In each round.", advanced=True, ge=1)
+
+    def finder(self, instrument: Instrument) -> Finder:
+        return _GridFinder(instrument, self)
+
+    @abstractmethod
+    def solve(self, fit: Cost, blur: BinnedConvolution, start: np.ndarray, lam: float) -> Steps: ...
+
+    @abstractmethod
+    def lam_for(self, photons: float, blur: BinnedConvolution) -> float:
+        """The λ at which a lone molecule needs about this many photons to be kept."""
+
+
+def _last(iterates: Iterator[Iterate]) -> Steps:
+    for iterate in iterates:  # noqa: B007
+        yield
+    return iterate.x
+
+
+class CEL0Method(GridMethod):
+    """The CEL0 relaxation of the number of molecules, minimised by reweighted ℓ1 on a fine grid."""
+
+    name = "cel0"
+    label = "CEL0"
+    joins = False
+
+    def solve(self, fit: Cost, blur: BinnedConvolution, start: np.ndarray, lam: float) -> Steps:
+        penalty = CEL0(blur.column_norms.astype(np.float32), lam)
+        solver = IRL1(iterations=self.rounds, inner_iterations=self.inner_iterations)
+        x = yield from _last(solver.iterate(fit + penalty + NonNegative(), start))
+        return penalty.thresholded(x)
+
+    def lam_for(self, photons: float, blur: BinnedConvolution) -> float:
+        return float(photons * blur.column_norms.max()) ** 2 / 2
+
+
+class L1Method(GridMethod):
+    """The sum of the intensities as the penalty. It is convex, and merges close molecules."""
+
+    name = "l1"
+    label = "ℓ1"
+
+    def solve(self, fit: Cost, blur: BinnedConvolution, start: np.ndarray, lam: float) -> Steps:
+        solver = FISTA(iterations=self.rounds * self.inner_iterations, tol=0)
+        return _last(solver.iterate(fit + lam * L1() + NonNegative(), start))
+
+    def lam_for(self, photons: float, blur: BinnedConvolution) -> float:
+        return float(photons * blur.column_norms.max() ** 2)
+
+
+class IHTMethod(GridMethod):
+    """Iterative hard thresholding on the number of molecules. It cannot move a molecule, so it
+    starts from the ℓ1 solution."""
+
+    name = "iht"
+    label = "Hard thresholding"
+
+    def solve(self, fit: Cost, blur: BinnedConvolution, start: np.ndarray, lam: float) -> Steps:
+        convex = L1Method(**dict(self))
+        least = math.sqrt(2 * lam) / blur.norm_bound
+        x = yield from convex.solve(fit, blur, start, convex.lam_for(least, blur))
+        solver = ISTA(iterations=self.inner_iterations, tol=0)
+        return (yield from _last(solver.iterate(fit + lam * L0() + NonNegative(), x)))
+
+    def lam_for(self, photons: float, blur: BinnedConvolution) -> float:
+        return (photons / 8 * blur.norm_bound) ** 2 / 2  # ℓ1 spreads one over several pixels.
+
+
+class _GridFinder(MoleculeFinder):
+    def __init__(self, instrument: Instrument, method: GridMethod) -> None:
+        super().__init__(instrument)
+        self.method, self.kernel = method, instrument.kernel(method.zoom)
+        self._blurs: dict[tuple[int, ...], BinnedConvolution] = {}
+
+    def _blur(self, shape: tuple[int, ...]) -> BinnedConvolution:
+        if shape not in self._blurs:
+            fine = [n * self.method.zoom for n in shape]
+            require_memory(64.0 * math.prod(fine), f"A grid of {fine}", "Lower --zoom, or crop.")
+            self._blurs[shape] = BinnedConvolution(self.kernel, fine, self.method.zoom)
+        return self._blurs[shape]
+
+    def find(self, frame: np.ndarray, lam: float) -> Generator[None, None, Columns]:
+        return self.columns(*(yield from self._solve(frame, lam)))
+
+    def _solve(
+        self, frame: np.ndarray, lam: float
+    ) -> Generator[None, None, tuple[np.ndarray, np.ndarray]]:
+        begun, blur, excess = (
+            self.calibration.start(frame),
+            self._blur(frame.shape),
+            self.camera.excess,
+        )
+        background = begun.field.background
+        y = np.float32(excess) * begun.seen * (begun.field.data - background)
+        fit = LeastSquares(y, None if begun.seen.all() else begun.seen) @ blur
+        x = yield from self.method.solve(fit, blur, blur.adjoint(y), lam)
+        return self._emitters(x / excess, background), background
+
+    def _emitters(self, x: np.ndarray, background: np.ndarray) -> np.ndarray:
+        at, zoom, width = np.nonzero(x), self.method.zoom, self.prior.width
+        owner = (
+            ndimage.label(x, np.ones((3, 3)))[0][at] - 1
+            if self.method.joins
+            else np.arange(len(at[0]))
+        )
+        flux = np.bincount(owner, x[at])
+        emitters = np.zeros((flux.size, FIELDS))
+        emitters[:, FLUX], emitters[:, WIDTH] = flux, width
+        for axis, indices in zip((Y, X), at, strict=True):
+            emitters[:, axis] = (np.bincount(owner, x[at] * indices) / flux + 0.5) / zoom - 0.5
+        # That of a lone spot under least squares (Mortensen et al.), and that of the grid.
+        below = background[*np.floor(emitters[:, [Y, X]] + 0.5).astype(int).T]
+        lone = width**2 / flux * (16 / 9 + 8 * np.pi * width**2 * below / flux)
+        emitters[:, POSITION_VARIANCE] = lone + 1 / (12 * zoom**2)
+        return emitters
+
+    def choose_lam(self) -> Generator[None, None, float]:
+        """The λ that agrees best with the joint fit on a few frames."""
+        examples, emitters, pixels = [], 0, 0
+        for fit in self.calibration.examples:
+            if emitters < _EXAMPLE_EMITTERS and pixels < _EXAMPLE_PIXELS:
+                frame = np.where(fit.seen, self.camera.signal(fit.field.data), np.nan)
+                examples.append((frame, fit.emitters[:, [Y, X]]))
+                emitters, pixels = emitters + len(fit.emitters), pixels + frame.size
+        level = max(float(np.median(fit.field.background)), 1.0) / self.calibration.trust
+        faintest = 5 * math.sqrt(4 * math.pi * level) * self.prior.width
+        photons = self.camera.excess * max(0.35 * self.prior.flux * (emitters > 0), faintest)
+        guess = self.method.lam_for(photons, self._blur(frame.shape))
+        if emitters < 10:
+            return guess
+        agreement: dict[int, float] = {}
+        best = 0
+        while untried := [k for k in (best, best - 1, best + 1) if k not in agreement]:
+            if len(agreement) >= _MOST_STEPS:
+                return guess * _STEP**best
+            agreement[untried[0]] = yield from self._jaccard(examples, guess * _STEP ** untried[0])
+            best = max(agreement, key=agreement.__getitem__)
+        below, here, above = (agreement[best + k] for k in (-1, 0, 1))
+        bend = 2 * here - below - above
+        return guess * _STEP ** (best + ((above - below) / bend / 2 if bend else 0))
+
+    def _jaccard(
+        self, examples: list[tuple[np.ndarray, np.ndarray]], lam: float
+    ) -> Generator[None, None, float]:
+        matched = both = 0
+        for frame, reference in examples:
+            found = (yield from self._solve(frame, lam))[0][:, [Y, X]]
+            matched += len(pairs(found, reference, 0.8 * self.prior.width)[0])
+            both += len(found) + len(reference)
+        return matched / (both - matched)

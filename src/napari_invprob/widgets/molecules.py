@@ -1,0 +1,190 @@
+"""The Molecules panel: what is done with a table of localizations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TypeVar
+
+from magicgui.widgets import Container, LineEdit
+from napari import layers
+from napari.components import ViewerModel
+
+from napari_invprob import io
+from napari_invprob.analysis.matching import TOLERANCES, MatchScores, match
+from napari_invprob.analysis.resolution import THRESHOLD, RingCorrelation, ring_correlation
+from napari_invprob.engine.progress import PREPARING, Progress
+from napari_invprob.errors import InputError
+from napari_invprob.io.figure import Curve, Plot
+from napari_invprob.jobs.localization.processing import Processing
+from napari_invprob.jobs.recipe import Acquisition
+from napari_invprob.points import Points
+from napari_invprob.stack import Stack
+from napari_invprob.widgets import points as point_layers
+from napari_invprob.widgets.controls import TABLE_FILES, LayerBox, Rows, ask_open, row, save_result
+from napari_invprob.widgets.form import Form
+from napari_invprob.widgets.layers import picture_limits
+from napari_invprob.widgets.panel import Panel
+from napari_invprob.widgets.plots import PlotView
+from napari_invprob.widgets.points import Anchor
+
+T = TypeVar("T")
+_HEADINGS = {"tolerance_nm": "within, nm", "jaccard": "Jaccard", "precision": "precision"}
+_HEADINGS |= {"recall": "recall", "rmse_nm": "RMSE, nm"}
+
+
+class MoleculesPanel(Panel):
+    """Each step makes a new layer, so the table that it started from stays as it was."""
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        self._done: list[Callable[[], None]] = []
+        offered = point_layers.tables
+        self.input = LayerBox(self.viewer, offered=offered, tooltip="The table to work on.")
+        self.truth = LayerBox(
+            self.viewer, [("None", False)], offered, label="Truth", tooltip="For the score."
+        )
+        self.pixel_size = LineEdit(
+            label="Pixel size (nm)", tooltip="For opening or saving a table in pixels."
+        )
+        self.pixel_size.native.setPlaceholderText("from the table")
+        opener = self.button(
+            "Open table…", "Of ThunderSTORM, Picasso or the ISBI challenge.", self._open
+        )
+        self.form = Form(Processing, self.viewer)
+        self.form.basic.append(self.truth)
+        self.form.advanced.append(self.pixel_size)
+        self.place(self.body, row(self.input, opener))
+        self.place_form(self.form)
+
+        self.buttons = Container(
+            widgets=[
+                row(
+                    self.button(
+                        "Apply", "Filter, correct drift and merge, into a new layer.", self.apply
+                    ),
+                    self.button("Render", "Draw the table as a new image layer.", self.draw),
+                    self.button("Resolution", "By Fourier ring correlation.", self.resolution),
+                    self.button("Score", "Match it to the truth, frame by frame.", self.score),
+                ),
+                row(
+                    self.button("Save table…", "For ThunderSTORM or Picasso.", self._save_table),
+                    self.button("Save picture…", "As a calibrated TIFF.", self._save_picture),
+                ),
+            ],
+            labels=False,
+        )
+        self.buttons.margins = (0, 0, 0, 0)
+        self.plot, self.scores = PlotView(height=150), Rows(_HEADINGS)
+        self.scores.setFixedHeight(135)
+        self.place(self.footer, self.status, self.plot, self.scores, self.buttons)
+        self.plot.hide()
+        self.scores.hide()
+        self.status.setText("Pick a table from the Reconstruct panel, or open one.")
+        if found := offered(self.viewer):
+            self.input.value = found[-1]
+
+    @property
+    def source(self) -> layers.Points:
+        if self.input.value is None:
+            raise InputError("There is no table. Localize a movie, or press 'Open table…'.")
+        return self.input.value
+
+    def _compute(self, work: Callable[[], T], then: Callable[[T], None]) -> None:
+        """`work` runs in the worker, and `then` in the window."""
+
+        def steps() -> Generator[Progress, None, None]:
+            yield Progress(PREPARING)
+            result = work()
+            self._done.append(lambda: then(result))
+
+        self.start(steps)
+        self.status.setText("Working…")
+
+    def show_end(self) -> None:
+        while self._done:
+            self._done.pop(0)()
+
+    def refresh_buttons(self) -> None:
+        self.buttons.enabled = not self.worker.busy
+
+    def _typed_pixel(self) -> float | None:
+        return Acquisition(pixel_size=self.pixel_size.value.strip() or None).pixel_size
+
+    def open(self, path: Path) -> None:
+        pixel = self._typed_pixel()
+        self._compute(lambda: io.read_points(path, pixel), lambda table: self._add(table, None))
+
+    def _add(self, table: Points, anchor: Anchor | None) -> None:
+        data, settings, _ = point_layers.layer_data(table, anchor)
+        self.input.value = self.viewer.add_points(data, **settings)
+        self.status.setText(f"{len(table):,} molecules, with: {', '.join(table.columns)}.")
+
+    def apply(self) -> None:
+        source, steps = self.source, self.form.value()
+        if not steps.changes_table:
+            raise InputError("There is nothing to apply. Give a condition, segments or a radius.")
+        table, anchor = point_layers.points_of(source), Anchor.of(source)
+
+        def add(result: Points) -> None:
+            source.visible = False
+            self._add(result.replace(name=f"{table.name} processed"), anchor)
+            self.status.setText(f"{len(result):,} molecules from {len(table):,}.")
+
+        self._compute(lambda: steps.apply(table), add)
+
+    def draw(self) -> None:
+        table, anchor, steps = (
+            point_layers.points_of(self.source),
+            Anchor.of(self.source),
+            self.form.value(),
+        )
+
+        def add(picture: Stack) -> None:
+            pixel = 1000 * picture.pixel_size_um["X"]
+            where = anchor.picture(picture.metadata["corner_nm"], pixel)
+            look = {"colormap": "inferno", "contrast_limits": picture_limits(picture.data)}
+            self.viewer.add_image(
+                picture.data, name=picture.name, metadata=dict(picture.metadata), **look, **where
+            )
+            self.status.setText(f"{len(table):,} molecules, in pixels of {pixel:.3g} nm.")
+
+        self._compute(lambda: steps.render(table), add)
+
+    def resolution(self) -> None:
+        table = point_layers.points_of(self.source)
+
+        def show(found: RingCorrelation) -> None:
+            curve = list(zip(1000 * found.frequencies, found.correlation, strict=True))
+            level = [(x, THRESHOLD) for x, _ in (curve[0], curve[-1])]
+            self.plot.draw(
+                Plot("cycles/µm", "correlation", [Curve("FRC", curve), Curve("1/7", level)])
+            )
+            self.plot.show()
+            self.status.setText(str(found))
+
+        self._compute(lambda: ring_correlation(table), show)
+
+    def score(self) -> None:
+        if not self.truth.value:
+            raise InputError("There is no truth to score against. Open it, and pick it as Truth.")
+        table, truth = map(point_layers.points_of, (self.source, self.truth.value))
+
+        def show(scores: list[MatchScores]) -> None:
+            self.scores.fill([asdict(one) for one in scores])
+            self.scores.show()
+            self.status.setText(f"{table.name} against {truth.name}, in percent.")
+
+        self._compute(lambda: [match(table, truth, within) for within in TOLERANCES], show)
+
+    def _open(self) -> None:
+        for path in ask_open(self, "Open table", TABLE_FILES)[:1]:
+            self.open(path)
+
+    def _save_table(self) -> None:
+        table = point_layers.points_of(self.source)
+        save_result(self, table.replace(pixel_size_nm=self._typed_pixel() or table.pixel_size_nm))
+
+    def _save_picture(self) -> None:
+        save_result(self, self.form.value().render(point_layers.points_of(self.source)))

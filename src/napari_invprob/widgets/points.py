@@ -1,0 +1,149 @@
+"""Between napari's layers and tables of molecules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari import layers
+from napari.components import ViewerModel
+
+from napari_invprob import io
+from napari_invprob.errors import InputError
+from napari_invprob.io.thunderstorm import holds_molecules
+from napari_invprob.points import CHANNEL, FRAME, Points, X, Y
+from napari_invprob.widgets.layers import LayerData, led_by, move, placement
+
+_KEY = "molecules"
+_COLUMN_OF = {"T": FRAME, "C": CHANNEL, "S": CHANNEL}
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """How nanometres become the coordinates of a layer, and where that layer lies."""
+
+    axes: str
+    step_nm: float
+    first_nm: float
+    """The position of coordinate zero."""
+    where: dict[str, Any]
+
+    @classmethod
+    def over(cls, movie: layers.Image, axes: str, pixel_nm: float) -> Anchor:
+        return cls(axes[: movie.ndim], pixel_nm, pixel_nm / 2, placement(movie, {}))
+
+    @classmethod
+    def alone(cls, points: Points) -> Anchor:
+        """Over the movie as its own calibration places it, if the pixel size is known."""
+        step = points.pixel_size_nm or 100.0
+        where = {
+            "scale": [1.0, step / 1000, step / 1000],
+            "translate": [0.0] * 3,
+            "units": ["pixel", "micrometer", "micrometer"],
+            "axis_labels": list("TYX"),
+            "affine": np.eye(4),
+        }
+        return cls("TYX", step, (points.pixel_size_nm or 0.0) / 2, where)
+
+    @classmethod
+    def of(cls, layer: layers.Points) -> Anchor:
+        facts = layer.metadata[_KEY]
+        return cls(facts["axes"], facts["step_nm"], facts["first_nm"], placement(layer, {}))
+
+    def coordinates(self, points: Points) -> np.ndarray:
+        data = np.zeros((len(points), len(self.axes)))
+        for k, axis in enumerate(self.axes):
+            if axis in "YX":
+                data[:, k] = (points[Y if axis == "Y" else X] - self.first_nm) / self.step_nm
+            elif (values := points.columns.get(_COLUMN_OF.get(axis, ""))) is not None:
+                data[:, k] = values - 1
+        return data
+
+    def picture(self, corner_nm: np.ndarray, pixel_nm: float, lead: str = "") -> dict[str, Any]:
+        """What places a YX picture. With an axis `lead` in front, it has the movie's other axes."""
+        n, lateral = len(self.axes), [self.axes.index(axis) for axis in "YX"]
+        scale, translate = (np.array(self.where[key], float) for key in ("scale", "translate"))
+        first = (np.asarray(corner_nm) + pixel_nm / 2 - self.first_nm) / self.step_nm
+        translate[lateral] += scale[lateral] * first
+        scale[lateral] *= pixel_nm / self.step_nm
+        kept = list(range(n)) if lead else lateral
+        own = {**self.where, "scale": scale, "translate": translate}
+        where = {key: [own[key][k] for k in kept] for key in own if key != "affine"}
+        where["affine"] = self.where["affine"][np.ix_([*kept, n], [*kept, n])]
+        return led_by(lead, where) if lead else where
+
+
+def tables(viewer: ViewerModel) -> list[layers.Points]:
+    return [x for x in viewer.layers if isinstance(x, layers.Points) and _KEY in x.metadata]
+
+
+def layer_data(points: Points, anchor: Anchor | None = None, **extra: Any) -> LayerData:
+    anchor = anchor or Anchor.alone(points)
+    facts = {"axes": anchor.axes, "step_nm": anchor.step_nm, "first_nm": anchor.first_nm}
+    facts |= {"pixel_size_nm": points.pixel_size_nm, "shape": points.shape}
+    settings = {
+        "name": points.name,
+        "ndim": len(anchor.axes),
+        "features": dict(points.columns),
+        "metadata": {**points.metadata, _KEY: facts},
+        "size": 0.7,
+        "face_color": "transparent",
+        "border_color": "#00e5ff",
+        "border_width": 0.2,
+        "blending": "translucent_no_depth",
+        **anchor.where,
+    }
+    return anchor.coordinates(points), settings | extra, "points"
+
+
+def points_of(layer: layers.Points) -> Points:
+    """The table, with the points that the user has moved, added or deleted."""
+    anchor, metadata = Anchor.of(layer), dict(layer.metadata)
+    facts = metadata.pop(_KEY)
+    columns = {name: layer.features[name].to_numpy() for name in layer.features}
+    for axis, values in zip(anchor.axes, np.asarray(layer.data).T, strict=True):
+        if axis in "YX":
+            name, placed = Y if axis == "Y" else X, values * anchor.step_nm + anchor.first_nm
+            columns[name] = np.where(abs(placed - columns[name]) < 1e-3, columns[name], placed)
+        elif axis == "T":
+            columns[FRAME] = np.round(values) + 1
+    return Points(columns, facts["pixel_size_nm"], facts["shape"], layer.name, metadata)
+
+
+class LivePoints:
+    """One layer that shows a table as it changes."""
+
+    def __init__(self, viewer: ViewerModel, **appearance: Any) -> None:
+        self.viewer, self.appearance = viewer, appearance
+        self.layer: layers.Points | None = None
+
+    def show(self, points: Points, anchor: Anchor) -> layers.Points:
+        data, settings, _ = layer_data(points, anchor, **self.appearance)
+        if self.layer is not None and self.layer.ndim != data.shape[1]:
+            self.remove()
+        if self.layer is None or self.layer not in self.viewer.layers:
+            self.layer = self.viewer.add_points(data, **settings)
+            return self.layer
+        move(self.layer, anchor.where)
+        self.layer.data, self.layer.metadata = data, settings["metadata"]
+        self.layer.features, self.layer.selected_data = settings["features"], set()
+        return self.layer
+
+    def remove(self) -> None:
+        layer, self.layer = self.layer, None
+        if layer is not None and layer in self.viewer.layers:
+            self.viewer.layers.remove(layer)
+
+
+def reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    """For napari's File > Open. It leaves tables of other kinds to other readers."""
+    if not isinstance(path, str):
+        return None
+    try:
+        ours = Path(path).suffix.lower() == ".hdf5" or holds_molecules(Path(path))
+    except (InputError, OSError):
+        return None
+    return (lambda path: [layer_data(io.read_points(path))]) if ours else None

@@ -1,0 +1,29 @@
+"""The examples in the manual run."""
+
+import re
+from pathlib import Path
+
+from helpers import observed, scene
+
+import napari_invprob as invprob
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def examples(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
+
+
+def test_python_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    invprob.write("cells.tif", invprob.Stack(observed(scene()), "YX", {"Y": 0.05, "X": 0.05}))
+    names = {}
+    for example in examples("python.md", "python"):
+        exec(example, names)
+    assert (names["again"].data == names["result"].data).all()
+    assert "Converged" in names["iterate"].stop_reason
+
+
+def test_the_example_recipe():
+    (text,) = examples("recipes-and-files.md", "toml")
+    assert invprob.Recipe.from_toml(text).resolved().pixel_size == 65
