@@ -3,7 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import ndimage, sparse
+from scipy.linalg import lapack
 
 from napari_invprob.compute import kernel, subkernel
 
@@ -34,7 +35,7 @@ def smooth_surface(image: np.ndarray, weights: np.ndarray, spacing: float) -> np
     typical = float(bands[0].mean()) or 1.0
     bands[0] += 1e-7 * typical
     bands += _STIFFNESS * typical * _bending(rows, columns)
-    solved = linalg.solveh_banded(bands, knots.ravel(), lower=True, check_finite=False)
+    solved = lapack.dpbsv(bands, knots.ravel(), lower=True)[1]
     surface = np.empty_like(image)
     _interpolate(solved.reshape(knots.shape), surface)
     return surface

@@ -17,8 +17,16 @@ _CELLS_AT_ONCE = 500
 _CANDIDATE = 4.0  # Deviations by which a peak of the residual must stand out to be tried.
 _DARKEST = 0.02  # Counts. The likelihood of a photon where no light is expected stays finite.
 _MODEL_ERROR = 0.01  # Of the light of the emitters. No PSF is known better.
-KNOTS = 12.0  # Widths between the knots of the background.
+_KNOTS = 12.0  # Widths between the knots of the background.
 _WARY = 0.3  # The share of an emitter's light by which it may hide an error of the background.
+
+
+def _blurred(image: np.ndarray, width: float) -> np.ndarray:
+    offsets = np.arange(-int(4 * width + 1), int(4 * width + 1) + 1)
+    taps = np.exp(-0.5 * (offsets / width) ** 2) / (width * (2 * np.pi) ** 0.5)
+    return ndimage.correlate1d(
+        ndimage.correlate1d(image, taps, mode="constant"), taps, 0, mode="constant"
+    )
 
 
 class FrameFit:
@@ -32,9 +40,12 @@ class FrameFit:
     def __init__(
         self, counts: np.ndarray, width: float, spacing: float | None = None, trust: float = 1.0
     ) -> None:
-        self.spacing, self.seen, self.trust = spacing or KNOTS * width, np.isfinite(counts), trust
+        self.spacing, self.seen = spacing or _KNOTS * width, np.isfinite(counts)
         background = np.maximum(under_spots(counts, width, self.spacing), _DARKEST)
-        self.field = Field.make(counts, background, width)
+        self.field = field = Field.make(counts, background, width)
+        signal = np.maximum(field.data - background, 0)
+        error = (_MODEL_ERROR * signal) ** 2 / (background + signal)
+        np.divide(self.seen, 1 / trust + error, out=field.trust)
 
     @property
     def emitters(self) -> np.ndarray:
@@ -53,8 +64,8 @@ class FrameFit:
         for round in range(rounds):
             if round < 2:  # The first background is rough, so all is looked at once more.
                 field.cells[..., STALE] = TO_SEARCH
-            self._weigh()
-            self._start_emitters(prior)
+            if not self._start_emitters(prior) and round >= 2:
+                return
             yield from self._sweeps(prior)
             self._fit_background()
 
@@ -89,28 +100,22 @@ class FrameFit:
             if not visits:
                 return
 
-    def _weigh(self) -> None:
-        field = self.field
-        signal = np.maximum(field.data - field.background, 0)
-        error = (_MODEL_ERROR * signal) ** 2 / (field.background + signal)
-        np.divide(self.seen, 1 / self.trust + error, out=field.trust)
-
     def matched(self, width: float) -> tuple[np.ndarray, np.ndarray]:
         """The flux that the residual asks for at each pixel, and that in units of its noise."""
         field, mean = self.field, self.mean
         weights = field.trust / np.maximum(mean, 0.3)
-        pull = ndimage.gaussian_filter(weights * (field.data - mean), width, mode="constant")
-        stiffness = ndimage.gaussian_filter(weights, width / 2**0.5, mode="constant")
-        stiffness = stiffness / (4 * np.pi * width**2) + 1e-30
+        pull = _blurred(weights * (field.data - mean), width)
+        stiffness = _blurred(weights, width / 2**0.5) / (4 * np.pi * width**2) + 1e-30
         return pull / stiffness, pull / np.sqrt(stiffness)
 
-    def _start_emitters(self, prior: Prior) -> None:
+    def _start_emitters(self, prior: Prior) -> int:
         flux, score = self.matched(prior.width)
         at = np.nonzero((score > _CANDIDATE) & (score == ndimage.maximum_filter(score, 3)))
         new = np.zeros((len(at[0]), FIELDS))
         new[:, Y], new[:, X], new[:, FLUX] = *at, flux[at]
         new[:, WIDTH], new[:, STALE] = prior.width, TO_SEARCH
         moves.add(self.field, new, len(new))
+        return len(new)
 
     def _fit_background(self) -> None:
         """Under an emitter, the fit has absorbed any error of the background, so those pixels

@@ -217,11 +217,16 @@ def _visit(field: Field, count: int, prior: Prior) -> int:
     _copy(field.groups[2, 0], best[0])
     crowded = count > 1 and _distance(best[0], best[1]) < 2.5 * prior.width
     doubtful = best[0, FLUX] ** 2 < (_SIGNIFICANT**2 + 2 * prior.lam) * best[0, FLUX_VARIANCE]
+    # A move that a brighter or a dimmer neighbour is better placed for is left to that one.
+    nearest = best[1, FLUX] if crowded else best[0, FLUX]
+    splits = best[0, FLUX] >= min(nearest, prior.flux)
+    merges = (crowded and best[0, FLUX] <= max(nearest, prior.flux)) or doubtful
+    merges = merges or best[0, FLUX] < 0.5 * prior.flux
     # Under a narrow prior, the halves of a fourfold emitter would be no likelier than the whole.
     more = int(best[0, FLUX] / prior.flux - 0.2 - 3 * prior.flux_spread)
     more = min(max(more, 1), MOST - _TAKEN) if prior.flux_spread < 0.5 else 1
     for change in (more, -1) if best[0, FLUX] > prior.flux else (-1, more):
-        if change < 0 and not (crowded or doubtful or best[0, FLUX] < 0.5 * prior.flux):
+        if not (splits if change > 0 else merges):
             continue
         for k in range(count):
             _copy(trial[k], best[k])
