@@ -33,6 +33,12 @@ contributions:
     - id: napari-invprob.sample_molecules
       title: Molecules at random places
       python_name: napari_invprob.widgets.samples:molecules
+    - id: napari-invprob.sample_fluorospot
+      title: FluoroSpot well
+      python_name: napari_invprob.widgets.samples:fluorospot
+    - id: napari-invprob.sample_hubble
+      title: Hubble deep field
+      python_name: napari_invprob.widgets.samples:hubble
   readers:
     - command: napari-invprob.read_molecules
       filename_patterns: ["*.csv", "*.tsv", "*.hdf5"]
@@ -61,6 +67,12 @@ contributions:
     - command: napari-invprob.sample_molecules
       key: molecules
       display_name: Molecules at random places
+    - command: napari-invprob.sample_fluorospot
+      key: fluorospot
+      display_name: FluoroSpot well
+    - command: napari-invprob.sample_hubble
+      key: hubble
+      display_name: Hubble deep field
   menus:
     napari/layers/filter:
       - command: napari-invprob.reconstruct

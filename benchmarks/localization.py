@@ -182,14 +182,15 @@ def scaling():
 
 def picasso():
     """Its single-emitter maximum-likelihood fit, at the best of a grid of its two settings."""
-    from picasso import localize
+    from picasso import io, localize
 
+    movie = io.load_movie(str(SMLM / "tubes.tif"))[0]
     camera = {"Baseline": 100, "Sensitivity": 4, "Gain": 1, "Qe": 1, "Pixelsize": 100}
 
     def find(box, gradient):
-        spots = localize.identify(TUBES.data, gradient, box, threaded=False, return_info=False)
+        spots = localize.identify(movie, gradient, box, threaded=False, return_info=False)
         locs, _ = localize.fit(
-            TUBES.data,
+            movie,
             camera_info=camera,
             identifications=spots,
             box=box,

@@ -70,4 +70,13 @@ settle(panel)
 viewer.reset_view()
 settle(panel)
 save(viewer, "localization.png")
+
+viewer.layers.clear()
+viewer.canvas.grid.enabled = False
+viewer.open_sample("napari-invprob", "fluorospot")
+panel.run_button.native.click()
+settle(panel)
+viewer.reset_view()
+settle(panel)
+save(viewer, "sources.png")
 viewer.close()

@@ -5,12 +5,12 @@ The public API is `__all__` here and in `operators`, `costs` and `solvers`. The 
 
 from importlib.metadata import version
 
-from napari_invprob.api import deconvolve, localize, run
+from napari_invprob.api import deconvolve, find_sources, localize, run
 from napari_invprob.errors import InputError, InvprobWarning
 from napari_invprob.io import read, read_points, write
 from napari_invprob.jobs.localization.processing import Processing
 from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.points import Points
+from napari_invprob.points import Points, Sources
 from napari_invprob.psf import Airy, Confocal, Gaussian, Widefield
 from napari_invprob.stack import Stack
 
@@ -24,9 +24,11 @@ __all__ = [
     "Points",
     "Processing",
     "Recipe",
+    "Sources",
     "Stack",
     "Widefield",
     "deconvolve",
+    "find_sources",
     "localize",
     "read",
     "read_points",

@@ -8,6 +8,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.jobs.sources import SourceFinding
 from napari_invprob.points import Points
 from napari_invprob.psf import Gaussian
 from napari_invprob.stack import Stack
@@ -16,14 +17,18 @@ from napari_invprob.stack import Stack
 def run(recipe: Recipe, data: Any, *, threads: int | None = None) -> Any:
     """Apply a recipe to a `Stack` or an array, as the panel and the command line do.
 
-    Deconvolution gives a `Stack`, float32 in the input's units, and localization gives `Points`.
+    Deconvolution gives a `Stack`, float32 in the input's units; the others `Points` or `Sources`.
     The result's `metadata` holds the `recipe` as TOML text and the `estimates` for each channel.
     """
+    return _finished(recipe, data, threads).result()
+
+
+def _finished(recipe: Recipe, data: Any, threads: int | None) -> Any:
     work = begin(data if isinstance(data, Stack) else Stack(data), recipe)
     with limit_threads(threads):
         for _ in work.steps():
             pass
-    return work.result()
+    return work
 
 
 def localize(
@@ -64,6 +69,26 @@ def localize(
     )
     recipe = Recipe(job=job, strength=strength, lam=lam, pixel_size=pixel_size, axes=axes)
     return run(recipe, data, threads=threads)
+
+
+def find_sources(
+    data: Any,
+    *,
+    maps: bool = False,
+    strength: float = 1.0,
+    lam: float | None = None,
+    axes: str | None = None,
+    threads: int | None = None,
+    **settings: Any,
+) -> Any:
+    """Find the stars or spots in each plane of a `Stack` or an array, and give `Sources`.
+
+    With `maps`, give those and the foreground, the background and the residual. `settings` are the
+    options of `invprob sources`, such as `sigmas=(1, 2, 5)`; an image may be an array or a path.
+    """
+    recipe = Recipe(job=SourceFinding(**settings), strength=strength, lam=lam, axes=axes)
+    census = _finished(recipe, data, threads)
+    return (census.result(), *map(census.map, census.maps)) if maps else census.result()
 
 
 def deconvolve(

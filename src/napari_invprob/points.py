@@ -1,11 +1,11 @@
-"""Tables of molecules."""
+"""Tables of molecules and of sources."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +15,8 @@ ID, FRAME, CHANNEL, X, Y = "id", "frame", "channel", "x [nm]", "y [nm]"
 SIGMA, INTENSITY, OFFSET = "sigma [nm]", "intensity [photon]", "offset [photon]"
 UNCERTAINTY = "uncertainty [nm]"
 COLUMNS = (ID, FRAME, X, Y, SIGMA, INTENSITY, OFFSET, UNCERTAINTY)
+COLUMN, ROW = "x [px]", "y [px]"
+PLANE_COLUMNS = {"T": "t", "Z": "z", "C": CHANNEL, "S": CHANNEL}
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:
@@ -33,45 +35,33 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    """Columns of equal length, named as in ThunderSTORM: `frame` counts from 1, and `x [nm]` runs
-    along the columns of the image from the outer corner of its first pixel.
-
-    >>> points = Points({"x [nm]": [50, 250], "y [nm]": [50, 50]})
-    >>> len(points.select(points["x"] > 100))
-    1
-    """
+class Table:
+    """Columns of equal length, two of which are positions."""
 
     columns: Mapping[str, np.ndarray] = field(repr=False)
-    pixel_size_nm: float | None = None
-    """Of the camera, in the sample."""
-    shape: tuple[int, int, int] | None = None
-    """The frames, rows and columns of the movie."""
-    name: str = "localizations"
-    metadata: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    """A result holds its `recipe`, its `estimates`, and the first and last `frames` analysed."""
+    name: str = field(default="table", kw_only=True)
+    metadata: Mapping[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+    """A result holds its `recipe` as TOML text, and the `estimates` made for each channel."""
+    place: ClassVar[tuple[str, str]]
+    """The names of y and x."""
 
     def __post_init__(self) -> None:
-        columns = {name: np.asarray(values) for name, values in self.columns.items()}
-        if X not in columns or Y not in columns:
+        columns, (y, x) = {name: np.asarray(v) for name, v in self.columns.items()}, self.place
+        if x not in columns or y not in columns:
             raise InputError(
                 f"{self.name} has no position columns, only: {', '.join(columns) or 'none'}. Name"
-                f" them '{X}' and '{Y}', or use [um] or [px] if that is their unit."
+                f" them '{x}' and '{y}', with the unit that they are in: nm, um or px."
             )
-        columns.setdefault(FRAME, np.ones(columns[X].size, int))
-        if any(values.shape != (columns[X].size,) for values in columns.values()):
+        if any(values.shape != (columns[x].size,) for values in columns.values()):
             raise InputError(f"The columns of {self.name} differ in length.")
-        for name in (X, Y, FRAME):
+        for name in (name for name in (x, y, FRAME) if name in columns):
             values = columns[name]
             if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
                 raise InputError(f"'{name}' of {self.name} lacks a number in some row. Remove it.")
-        if (columns[FRAME] % 1).any():
-            raise InputError(f"The frames of {self.name} are not whole numbers.")
-        columns[FRAME] = columns[FRAME].astype(np.int64)
         object.__setattr__(self, "columns", columns)
 
     def __len__(self) -> int:
-        return len(self.columns[X])
+        return len(self.columns[self.place[0]])
 
     def __getitem__(self, name: str) -> np.ndarray:
         """A column. Its unit may be left out."""
@@ -86,8 +76,47 @@ class Points:
 
     @property
     def positions(self) -> np.ndarray:
-        """A row of y and x for each molecule."""
-        return np.stack([self[Y], self[X]], axis=1).astype(float)
+        """A row of y and x for each entry."""
+        return np.stack([self[name] for name in self.place], axis=1).astype(float)
+
+    def select(self, rows: np.ndarray) -> Self:
+        return self.replace(columns={name: values[rows] for name, values in self.columns.items()})
+
+    def replace(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Sources(Table):
+    """Sources in an image. `x [px]` and `y [px]` count from the centre of its first pixel, and `t`,
+    `z` and `channel`, if there are such columns, from its first plane."""
+
+    place = (ROW, COLUMN)
+
+
+@dataclass(frozen=True, eq=False)
+class Points(Table):
+    """Molecules, with columns named as in ThunderSTORM: `frame` counts from 1, and `x [nm]` runs
+    along the columns of the image from the outer corner of its first pixel.
+
+    >>> points = Points({"x [nm]": [50, 250], "y [nm]": [50, 50]})
+    >>> len(points.select(points["x"] > 100))
+    1
+    """
+
+    pixel_size_nm: float | None = None
+    """Of the camera, in the sample."""
+    shape: tuple[int, int, int] | None = None
+    """The frames, rows and columns of the movie."""
+    place = (Y, X)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        columns = {FRAME: np.ones(len(self), int), **self.columns}
+        if (columns[FRAME] % 1).any():
+            raise InputError(f"The frames of {self.name} are not whole numbers.")
+        columns[FRAME] = columns[FRAME].astype(np.int64)
+        object.__setattr__(self, "columns", columns)
 
     @property
     def extent(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,9 +132,3 @@ class Points:
         order = np.argsort(self[FRAME], kind="stable")
         frames, starts = np.unique(self[FRAME][order], return_index=True)
         return dict(zip(frames.tolist(), np.split(order, starts[1:]), strict=False))
-
-    def select(self, rows: np.ndarray) -> Points:
-        return self.replace(columns={name: values[rows] for name, values in self.columns.items()})
-
-    def replace(self, **changes: Any) -> Points:
-        return replace(self, **changes)

@@ -47,7 +47,8 @@ def _nanometres(value: object) -> object:
     return round(float(match[1]) * factor * 1000, 9)
 
 
-def _several(value: object) -> object:
+def several(value: object) -> object:
+    """A tuple from one value, or from text with commas."""
     if isinstance(value, str):
         return tuple(part for part in value.split(",") if part.strip())
     return (value,) if isinstance(value, int | float | Path) else value
@@ -55,7 +56,7 @@ def _several(value: object) -> object:
 
 Length = Annotated[float, Field(gt=0), BeforeValidator(_nanometres)]
 """In nanometres, unless typed with a unit."""
-Lengths = Annotated[tuple[Length, ...], BeforeValidator(_several)]
+Lengths = Annotated[tuple[Length, ...], BeforeValidator(several)]
 """One length, or one for each channel."""
 
 

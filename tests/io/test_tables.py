@@ -85,7 +85,7 @@ def test_the_challenges_columns_and_other_units(tmp_path):
         ("a,b\n1,2", "no position columns, only: a, b"),
         ("x,y\n1,2", r"Name them 'x \[nm\]'"),
         ("", "no position columns"),
-        ("x [px],y [px]\n1,2", "--pixel-size"),
+        ("frame,x [px],y [px]\n1,1,2", "--pixel-size"),
         ("x [nm],y [nm]\n1,2\n3", "Line 3"),
         ("x [nm],y [nm]\n1,2\n3,", "lacks a number"),
         ("x [nm];y [nm]\n1,234;2.5", "Line 2 .* '1,234'"),

@@ -169,7 +169,7 @@ def test_the_reader_places_a_table_and_edits_reach_it(tmp_path):
 def test_a_simulated_movie_sets_the_main_panel_up(panel, make, wait):
     simulate = make(SimulatePanel, panel.viewer)
     simulate.input.native.setCurrentText("Phantom: filaments")
-    simulate.movie_form.controls["frames"].value = "3"
+    simulate.form.controls["frames"].value = "3"
     simulate.run()
     wait(simulate)
     assert panel.source.data.shape == (3, 64, 64)

@@ -1,4 +1,4 @@
-"""How near a table of molecules is to the truth."""
+"""How near a table of molecules or sources is to the truth."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
-from napari_invprob.points import FRAME, Points
+from napari_invprob.points import FRAME, PLANE_COLUMNS, Points, Sources
 
 TOLERANCES = (50.0, 100.0, 150.0, 200.0, 250.0)
 """In nm: those of Table 1 in Gazagnes et al."""
@@ -54,3 +54,28 @@ def match(found: Points, truth: Points, tolerance: float) -> MatchScores:
     jaccard, precision, recall = (100 * matched / n if n else math.nan for n in totals)
     rmse = math.sqrt(squares / matched) if matched else math.nan
     return MatchScores(tolerance, jaccard, precision, recall, rmse)
+
+
+@dataclass(frozen=True)
+class SourceScores:
+    tolerance_px: float
+    f1: float
+    precision: float
+    recall: float
+    rmse_px: float
+
+
+def match_sources(found: Sources, truth: Sources, tolerance: float) -> SourceScores:
+    """Within each plane. The scores run from 0 to 1."""
+    planes = [
+        name for name in set(PLANE_COLUMNS.values()) if name in found.columns.keys() & truth.columns
+    ]
+    a, b = (
+        np.column_stack([t.positions, *(2 * tolerance * t[n] for n in planes)])
+        for t in (found, truth)
+    )
+    i, j = pairs(a, b, tolerance)
+    totals = ((len(a) + len(b)) / 2, len(a), len(b))
+    f1, precision, recall = (len(i) / n if n else math.nan for n in totals)
+    rmse = math.sqrt(np.sum((a[i] - b[j]) ** 2) / len(i)) if len(i) else math.nan
+    return SourceScores(tolerance, f1, precision, recall, rmse)

@@ -22,6 +22,7 @@ for command in (
     reconstruct.deconvolve,
     molecules.localize,
     molecules.process,
+    reconstruct.sources,
     reconstruct.run,
     experiments.compare,
     experiments.simulate,

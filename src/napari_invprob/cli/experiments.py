@@ -11,20 +11,22 @@ import click
 
 from napari_invprob import compute, io
 from napari_invprob.analysis import scores
-from napari_invprob.analysis.matching import TOLERANCES, match
+from napari_invprob.analysis.matching import TOLERANCES, match, match_sources
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import report
-from napari_invprob.engine.sweep import BaseSweep, PointSweep, Sweep
+from napari_invprob.engine.sweep import BaseSweep, PointSweep, SceneSweep, Sweep
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output
 from napari_invprob.io.table import shown, write_table
-from napari_invprob.jobs.base import PointJob
+from napari_invprob.jobs.base import ImageJob, PointJob
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.samples import SAMPLES, Sample
 from napari_invprob.jobs.simulation import Simulation
+from napari_invprob.points import Points, Sources
 from napari_invprob.simulate.molecules import Blinking
+from napari_invprob.simulate.spots import Spots
 
 
 def _items(text: str) -> list[str]:
@@ -36,7 +38,7 @@ def _items(text: str) -> list[str]:
 @options.output("DIR", "The folder for table.csv, figure.png and the results.")
 @click.option("--regularizers", default="", metavar="A,B", help="The regularizers to compare.")
 @click.option("--solvers", default="", metavar="A,B", help="The solvers to compare.")
-@click.option("--methods", default="", metavar="A,B", help="The localization methods to compare.")
+@click.option("--methods", default="", metavar="A,B", help="The methods to compare, for tables.")
 @click.option(
     "--strengths",
     default="0.25,0.5,1,2,4",
@@ -69,17 +71,20 @@ def compare(
         raise InputError(f"--strengths takes numbers, as in 0.5,1,2, not {strengths!r}.") from None
     base = options.build(Recipe, settings, Recipe.load(recipe) if recipe else None)
     sweep: BaseSweep
-    if isinstance(base.job, PointJob):
+    if not isinstance(base.job, ImageJob):
         if regularizers or solvers:
-            raise InputError("Localization has no regularizers or solvers. Compare its --methods.")
-        known = io.read_points(truth) if truth else None
-        sweep = PointSweep(io.read(file, lazy=True), base, _items(methods), factors, known)
+            raise InputError("This job has no regularizers or solvers. Compare its --methods.")
+        kind, table = (
+            (PointSweep, Points) if isinstance(base.job, PointJob) else (SceneSweep, Sources)
+        )
+        known = _table(truth, table) if truth else None
+        sweep = kind(io.read(file, lazy=True), base, _items(methods), factors, known)
     else:
         if methods:
-            raise InputError("--methods are those of localization. Add --job localize.")
+            raise InputError("--methods go with --job localize or --job sources.")
         sharp = io.read(truth) if truth else None
         sweep = Sweep(io.read(file), base, _items(regularizers), _items(solvers), factors, sharp)
-    suffix = "csv" if isinstance(sweep, PointSweep) else "tif"
+    suffix = "tif" if isinstance(sweep, Sweep) else "csv"
     paths = {
         (column, i): output / re.sub(r"[ *]", "_", f"{column.label}_x{strength:g}.{suffix}")
         for column in sweep.columns
@@ -107,7 +112,7 @@ def compare(
 @click.command(epilog=f"Samples: {', '.join(SAMPLES)}.")
 @click.argument("name")
 @options.output("DIR", "The folder for data.tif, the truth and recipe.toml.")
-@options.settings_of(Simulation, Blinking, without=["job"])
+@options.settings_of(Simulation, Blinking, Spots, without=["job"])
 @options.overwrite
 def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
     """Simulate the sample NAME, or blur the image file NAME. Options override the sample's own."""
@@ -132,11 +137,15 @@ def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
 @options.pixel_size
 @options.as_json
 def score(result: Path, truth: Path, pixel_size: float | None, as_json: bool) -> None:
-    """Score RESULT against TRUTH: images by SNR, PSNR and SSIM, and tables of molecules by Jaccard
-    index, precision, recall and RMSE at five tolerances."""
+    """Score RESULT against TRUTH: images by SNR, PSNR and SSIM, and tables by their matches within
+    several tolerances."""
     if io.is_table(result) or io.is_table(truth):
-        found, known = (io.read_points(path, pixel_size) for path in (result, truth))
-        rows = [asdict(match(found, known, tolerance)) for tolerance in TOLERANCES]
+        found = io.read_points(result, pixel_size)
+        known = _table(truth, type(found), pixel_size)
+        if isinstance(found, Sources):
+            rows = [asdict(match_sources(found, known, pixels)) for pixels in (1.0, 2.0, 3.0)]
+        else:
+            rows = [asdict(match(found, known, tolerance)) for tolerance in TOLERANCES]
         if as_json:
             click.echo(json.dumps([_finite(row) for row in rows]))
         else:
@@ -145,6 +154,13 @@ def score(result: Path, truth: Path, pixel_size: float | None, as_json: bool) ->
     values = asdict(scores.score(io.read(result), io.read(truth)))
     lines = (f"{key}: {value:.4g}" for key, value in values.items())
     click.echo(json.dumps(_finite(values)) if as_json else "\n".join(lines))
+
+
+def _table(path: Path, kind: type, pixel_size: float | None = None) -> Any:
+    if not isinstance(table := io.read_points(path, pixel_size), kind):
+        wanted = "sources, in px" if kind is Sources else "molecules, in nm or with --pixel-size"
+        raise InputError(f"{path} is a table of another kind. Give one of {wanted}.")
+    return table
 
 
 def _finite(values: dict[str, float]) -> dict[str, float | None]:

@@ -14,6 +14,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.localization.processing import Processing
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.points import Points
 
 _picture = click.option("--picture", type=options.PATH, help="Also write a super-resolved image.")
 
@@ -72,6 +73,8 @@ def process(
     if picture:
         io.check_image_output(picture, overwrite)
     before = io.read_points(file, pixel_size)
+    if not isinstance(before, Points):
+        raise InputError(f"{file} holds sources, or molecules in pixels that need --pixel-size.")
     table = steps.apply(before)
     say(f"{len(table):,} molecules" + f" from {len(before):,}" * steps.changes_table)
     if resolution:

@@ -9,6 +9,7 @@ import click
 
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.images import ImageSources
 from napari_invprob.jobs.recipe import Acquisition
 from napari_invprob.settings import Choice, Description, Settings
 
@@ -72,9 +73,9 @@ def settings_of(
             default = field.blank if field.default in (None, ()) else field.default
             help += "" if default == "" else f" [default: {default}]"
             metavar = field.unit if field.unit.startswith("µ") else metavar
-            option = click.option(
-                _flag(field.name), metavar=metavar, help=help, multiple=bool(field.family)
-            )
+            repeats = bool(field.family) or field.annotation == ImageSources
+            metavar = "FILE" if field.annotation == ImageSources else metavar
+            option = click.option(_flag(field.name), metavar=metavar, help=help, multiple=repeats)
             command = option(command)
         return command
 

@@ -11,11 +11,13 @@ from napari_invprob import compute, io
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import begin
+from napari_invprob.engine.census import MAPS
 from napari_invprob.errors import InputError, explain, warnings_to
-from napari_invprob.jobs.base import PointJob
+from napari_invprob.jobs.base import ImageJob, PointJob
 from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.points import Points
+from napari_invprob.jobs.sources import SourceFinding
+from napari_invprob.stack import Stack
 
 
 @click.command()
@@ -46,6 +48,29 @@ def deconvolve(
 
 
 @click.command()
+@click.argument("file", metavar="IN", type=options.PATH)
+@options.output("FILE", "The table, as .csv.")
+@options.settings_of(Recipe, job=SourceFinding)
+@click.option("--foreground", type=options.PATH, help="Also write the sources without background.")
+@click.option("--background", type=options.PATH, help="Also write the background.")
+@click.option("--residual", type=options.PATH, help="Also write the image less both.")
+@options.threads
+@options.overwrite
+def sources(
+    file: Path, output: Path, threads: int | None, overwrite: bool, **settings: Any
+) -> None:
+    """Find the stars or spots in each plane of IN. Without kernels, they are learnt from it."""
+    maps = {name: path for name in MAPS if (path := settings.pop(name))}
+    recipe = options.build(Recipe, settings | {"job": SourceFinding.name})
+    io.check_table_output(output, overwrite, sources=True)
+    _check(list(maps.values()), overwrite)
+    with compute.threads(threads):
+        census = apply_recipe(recipe, file, output)
+    for name, path in maps.items():
+        io.write(path, census.map(name), overwrite=True)
+
+
+@click.command()
 @click.argument("recipe_file", metavar="RECIPE", type=options.PATH)
 @click.argument("files", metavar="IN...", nargs=-1, required=True, type=options.PATH)
 @options.output("DIR", "The folder for the results.")
@@ -62,7 +87,7 @@ def run(
 ) -> None:
     """Apply RECIPE, a .toml file or an earlier result, to each file. Options override it."""
     recipe = options.build(Recipe, settings, Recipe.load(recipe_file)).resolved()
-    tables = isinstance(recipe.job, PointJob)
+    tables = not isinstance(recipe.job, ImageJob)
     ending = f"_{recipe.job.suffix}.{'csv' if tables else 'tif'}"
     results = [output / (io.stem(file) + ending) for file in files]
     _check(results, overwrite, tables)
@@ -100,5 +125,5 @@ def apply_recipe(recipe: Recipe, file: Path, output: Path, diagnostics: bool = F
     for channel in sorted(work.lams):
         which = f", channel {channel + 1}" if len(work.lams) > 1 else ""
         say(f"{file.name}{which}: {work.summary(channel)}")
-    say(f"Wrote {output}" + (f": {len(result):,} molecules" if isinstance(result, Points) else ""))
+    say(f"Wrote {output}" + ("" if isinstance(result, Stack) else f": {len(result):,} found"))
     return work

@@ -3,6 +3,7 @@
 from napari_invprob.costs.base import Cost
 from napari_invprob.costs.constraints import Box, NonNegative
 from napari_invprob.costs.counting import CEL0, L0
+from napari_invprob.costs.groups import IndexGroups, MapGroups
 from napari_invprob.costs.kullback_leibler import KullbackLeibler
 from napari_invprob.costs.least_squares import LeastSquares
 from napari_invprob.costs.norms import L1, MixedNorm21, SmoothNorm21, SquaredNorm
@@ -16,8 +17,10 @@ __all__ = [
     "Box",
     "Cost",
     "GoodsRoughness",
+    "IndexGroups",
     "KullbackLeibler",
     "LeastSquares",
+    "MapGroups",
     "MixedNorm21",
     "NonNegative",
     "SchattenNorm",

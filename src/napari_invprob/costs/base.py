@@ -156,8 +156,8 @@ class Term(Cost):
         return self.weight * value, gradient if self.weight == 1 else self.weight * gradient
 
     def gradient(self, x: Array) -> Array:
-        gradient = self.backward(self.cost.gradient(self.forward(x)))
-        return gradient if self.weight == 1 else self.weight * gradient
+        gradient = self.cost.gradient(self.forward(x))
+        return self.backward(gradient if self.weight == 1 else self.weight * gradient)
 
     def prox(self, x: Array, step: float) -> Array:
         return self.cost.prox(x, step * self.weight) if self.proximable else super().prox(x, step)

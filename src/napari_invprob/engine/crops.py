@@ -24,8 +24,13 @@ class WeightedCrop:
     """How much of the stack it stands for, relative to the others."""
 
 
-def candidates(stack: Stack, axes: str, images: Sequence[Mapping[str, int]]) -> list[np.ndarray]:
-    """Tiles of equal shape, spread evenly over a few of the images. Only these are loaded."""
+def candidates(
+    stack: Stack, axes: str, images: Sequence[Mapping[str, int]], measured: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """Tiles of equal shape, spread evenly over a few of the images. Only these are loaded.
+
+    They are NaN where the mask `measured`, of the shape of one image, is false.
+    """
     shape = tuple(stack.sizes[axis] for axis in axes)
     tile = shape if math.prod(shape) <= BUDGET else shrunk(shape, BUDGET // _TILES[len(shape)])
     starts = [
@@ -42,6 +47,8 @@ def candidates(stack: Stack, axes: str, images: Sequence[Mapping[str, int]]) -> 
     for image, corner in places:
         window = {a: slice(i, i + m) for a, i, m in zip(axes, corner, tile, strict=True)}
         tiles.append(stack.load({**image, **window}, axes))
+        if measured is not None:
+            tiles[-1][~measured[*window.values()]] = np.nan
     return tiles
 
 

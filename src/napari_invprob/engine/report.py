@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from napari_invprob.engine.sweep import BaseSweep, Cell, Column, PointSweep
+from napari_invprob.engine.sweep import BaseSweep, Cell, Column, Sweep
 from napari_invprob.io.figure import Curve, Plot
 
 
@@ -24,7 +24,7 @@ def table(sweep: BaseSweep, cells: Sequence[tuple[Column, int, Cell]]) -> list[d
 def plots(sweep: BaseSweep) -> list[Plot]:
     """Figures 5 and 7 of Soubies et al. Without a truth, the residual stands in for quality."""
     rows = table(sweep, sweep.cells())
-    (key, label), along = sweep.quality, "strength" if isinstance(sweep, PointSweep) else "lam"
+    (key, label), along = sweep.quality, "strength" if not isinstance(sweep, Sweep) else "lam"
     quality, convergence = [], []
     for column in sweep.columns:
         own = [row for row in rows if row["result"] == column.label and row["lam"] > 0]
@@ -35,7 +35,7 @@ def plots(sweep: BaseSweep) -> list[Plot]:
         gaps = [(t, (value - lowest) / abs(lowest or 1)) for t, value in list(column.trace)]
         convergence.append(Curve(column.label, [(t, gap) for t, gap in gaps if 0 < gap < math.inf]))
     # The λ of one method says nothing about that of another, and points have no objective to trace.
-    if isinstance(sweep, PointSweep):
+    if not isinstance(sweep, Sweep):
         return [Plot("strength", label, quality, log_x=True)]
     return [
         Plot("λ", label, quality, log_x=True),

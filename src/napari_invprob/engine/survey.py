@@ -193,7 +193,7 @@ class Survey:
         shape = (stack.sizes.get("T", 1), stack.sizes["Y"], stack.sizes["X"])
         columns = {name: columns[name] for name in COLUMNS} | columns
         name = f"{stack.name} {self.plan.job.suffix}"
-        return Points(columns, self.plan.pixel_nm, shape, name, metadata)
+        return Points(columns, self.plan.pixel_nm, shape, name=name, metadata=metadata)
 
     def summary(self, channel: int) -> str:
         """What was estimated for a channel, in one line."""

@@ -14,14 +14,15 @@ import numpy as np
 from napari_invprob.analysis.scores import check_truth
 from napari_invprob.arrays import Shape
 from napari_invprob.compute import require_memory
+from napari_invprob.engine.census import Census, ScenePlan
 from napari_invprob.engine.plan import Plan, Region
-from napari_invprob.engine.progress import CALIBRATING, PREPARING, Progress, each_as
+from napari_invprob.engine.progress import CALIBRATING, LEARNING, PREPARING, Progress, each_as
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.survey import PointPlan, Survey
 from napari_invprob.errors import InputError, explain
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Unregularized
-from napari_invprob.points import Points
+from napari_invprob.points import Points, Sources
 from napari_invprob.stack import Stack
 
 # From its neighbour's answer, a solve at twice the tolerance scores as well as one from the data
@@ -50,7 +51,7 @@ class Cell:
     lam: float = math.nan
     measures: dict[str, float] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
-    table: Points | None = None
+    table: Points | Sources | None = None
 
 
 @dataclass(eq=False)
@@ -71,7 +72,7 @@ class Column:
 class BaseSweep(ABC):
     """`columns` fill while `steps` is consumed, from the strength nearest to 1 outwards."""
 
-    plan: Plan | PointPlan
+    plan: Plan | PointPlan | ScenePlan
     region: Region
     truth: Any
     quality: tuple[str, str]
@@ -141,7 +142,7 @@ class BaseSweep(ABC):
                 lam=work.lams[min(work.lams)],
                 measures=work.measures(self.truth),
                 metadata=dict(result.metadata),
-                table=result if isinstance(result, Points) else None,
+                table=None if isinstance(result, Stack) else result,
             )
         except Exception as error:  # One failed cell must not lose the others.
             column.cells[index] = Cell(recipe, error=explain(error))
@@ -152,7 +153,7 @@ class BaseSweep(ABC):
         """Those that have ended, each with its column and the index of its strength."""
         return [(c, i, cell) for c in self.columns for i, cell in sorted(dict(c.cells).items())]
 
-    def result(self, column: Column, index: int) -> Stack | Points:
+    def result(self, column: Column, index: int) -> Stack | Points | Sources:
         cell, name = column.cells[index], f"{column.label} ×{self.strengths[index]:g}"
         if cell.table is not None:
             return cell.table.replace(name=name)
@@ -261,3 +262,37 @@ class PointSweep(BaseSweep):
     ) -> tuple[Survey, Iterator[Progress]]:
         survey = Survey(PointPlan(self.plan.source, recipe, self.plan), self.region)
         return survey, survey.steps()
+
+
+class SceneSweep(BaseSweep):
+    """The methods of a scene job, with one dictionary. Its images are their foregrounds."""
+
+    plan: ScenePlan
+
+    def __init__(
+        self,
+        stack: Stack,
+        recipe: Recipe,
+        methods: Sequence[Any] = (),
+        strengths: Sequence[float] = (1.0,),
+        truth: Sources | None = None,
+        visible: Region | None = None,
+    ) -> None:
+        self.plan, self.truth = ScenePlan(stack, recipe), truth
+        self.region = self.plan.preview_region(visible) if visible else self.plan.stack.box({})
+        self.quality = ("sources", "sources") if truth is None else ("f1", "F1")
+        jobs: list[Any] = [recipe.job.replace(method=method) for method in methods] or [recipe.job]
+        shape = tuple(part.stop - part.start for part in self.region.values())
+        super().__init__(
+            {job.method.name: recipe.replace(job=job) for job in jobs}, strengths, shape
+        )
+
+    def _prepare(self, first: Mapping[str, int]) -> Iterator[Progress]:
+        channel = self.plan.stack.channel_of({a: part.start for a, part in self.region.items()})
+        yield from each_as(Progress(LEARNING), self.plan.separator(channel))
+
+    def _begin(
+        self, column: Column, recipe: Recipe, earlier: Any
+    ) -> tuple[Census, Iterator[Progress]]:
+        census = Census(ScenePlan(self.plan.source, recipe, self.plan), self.region, earlier)
+        return census, census.steps()

@@ -48,8 +48,9 @@ def optional(module: str, path: Path) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
+        library = module.partition(".")[0]
         raise InputError(
-            f"{path.suffix} files need {module}. Install napari-invprob with its 'formats' extra."
+            f"{path.suffix} files need {library}. Install napari-invprob with its 'formats' extra."
         ) from None
 
 

@@ -54,9 +54,11 @@ def read(path: Path, pixel_size: float | None) -> Points:
             columns[name] = pixel * np.hypot(columns[x], columns[y], dtype=float) / math.sqrt(2)
             if np.array_equal(columns[x], columns[y]):
                 del columns[x], columns[y]
-    shape = tuple(int(info.get(key, 0)) for key in ("Frames", "Height", "Width"))
+    shape: Any = tuple(int(info.get(key, 0)) for key in ("Frames", "Height", "Width"))
     metadata = untagged(str(info.get(KEY, "")), path)
-    return Points(columns, float(pixel), shape if all(shape) else None, path.name, metadata)  # type: ignore[arg-type]
+    return Points(
+        columns, float(pixel), shape if all(shape) else None, name=path.name, metadata=metadata
+    )
 
 
 def _info(path: Path) -> dict[str, Any]:

@@ -1,4 +1,5 @@
-"""Tables of molecules as ThunderSTORM's CSV. The ISBI challenge's CSV is read too.
+"""Tables of molecules as ThunderSTORM's CSV. The ISBI challenge's CSV is read too. Tables of
+sources are the same, but for their columns.
 
 What the columns cannot hold goes into a JSON file beside the table.
 """
@@ -6,6 +7,7 @@ What the columns cannot hold goes into a JSON file beside the table.
 import csv
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from napari_invprob.io.delimited import Table, header
 from napari_invprob.io.files import read_text
 from napari_invprob.io.table import as_text
 from napari_invprob.io.tagged import tagged, untagged
-from napari_invprob.points import Points, name_and_unit
+from napari_invprob.points import Points, Sources, name_and_unit
 from napari_invprob.stack import micrometres_per
 
 _LENGTHS = {"x": names.X, "y": names.Y, "z": "z [nm]", "sigma": names.SIGMA}
@@ -30,9 +32,11 @@ def companion(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 
-def read(path: Path, pixel_size: float | None) -> Points:
+def read(path: Path, pixel_size: float | None) -> Points | Sources:
     table = Table(path, _is_header)
     facts = untagged(read_text(companion(path)), path) if companion(path).is_file() else {}
+    if sources := _as_sources(table, facts, pixel_size):
+        return Sources(sources, name=path.name, metadata=facts)
     pixel_size, shape = pixel_size or facts.get("pixel_size_nm"), facts.pop("shape", None)
     facts.pop("pixel_size_nm", None)
     columns: dict[str, np.ndarray] = {}
@@ -43,7 +47,22 @@ def read(path: Path, pixel_size: float | None) -> Points:
         name = heading if name in columns else name
         values = table.column(index, numeric=name in names.COLUMNS[1:])
         columns[name] = values if factor == 1 else factor * values
-    return Points(columns, pixel_size, tuple(shape) if shape else None, path.name, facts)
+    return Points(
+        columns, pixel_size, tuple(shape) if shape else None, name=path.name, metadata=facts
+    )
+
+
+def _as_sources(table: Table, facts: dict[str, Any], pixel: float | None) -> dict[str, np.ndarray]:
+    """The columns, if they are in pixels with a flux, or with neither a frame nor a pixel size."""
+    own = (names.COLUMN, names.ROW, "flux", *names.PLANE_COLUMNS.values())
+    known = {name_and_unit(name): name for name in own}
+    found = [known.get(name_and_unit(heading), heading) for heading in table.headings]
+    molecules = pixel or facts.get("pixel_size_nm") or "frame" in map(str.lower, found)
+    if not {names.COLUMN, names.ROW} <= set(found) or (molecules and "flux" not in found):
+        return {}
+    if len(set(found)) < len(found):
+        raise InputError(f"{table.path} has two columns of the same name. Rename one.")
+    return {name: table.column(k, numeric=name in own) for k, name in enumerate(found)}
 
 
 def holds_molecules(path: Path) -> bool:
@@ -75,16 +94,18 @@ def _meaning(heading: str, pixel_size: float | None, path: Path) -> tuple[str, f
     return _OTHERS.get(name, heading) if not unit else heading, 1
 
 
-def write(path: Path, beside: Path, points: Points) -> None:
+def write(path: Path, beside: Path, points: Points | Sources) -> None:
     columns = {names.ID: np.arange(len(points)) + 1, **points.columns}
-    order = sorted(columns, key=lambda n: names.COLUMNS.index(n) if n in names.COLUMNS else 99)
+    order, facts = list(columns), dict(points.metadata)
+    if isinstance(points, Points):
+        order.sort(key=lambda name: names.COLUMNS.index(name) if name in names.COLUMNS else 99)
+        facts |= {"pixel_size_nm": points.pixel_size_nm, "shape": points.shape}
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, order))
         for start in range(0, len(points), _ROWS_AT_ONCE):
             parts = (columns[name][start : start + _ROWS_AT_ONCE] for name in order)
             writer.writerows(zip(*map(_cells, parts), strict=True))
-    facts = {"pixel_size_nm": points.pixel_size_nm, "shape": points.shape, **points.metadata}
     beside.write_text(tagged(facts), encoding="utf-8")
 
 

@@ -3,5 +3,6 @@
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.localization import Localization
+from napari_invprob.jobs.sources import SourceFinding
 
-Job.register(Deconvolution, Localization)
+Job.register(Deconvolution, Localization, SourceFinding)

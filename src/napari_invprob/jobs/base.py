@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -141,3 +142,59 @@ class PointJob(Job):
 
     @abstractmethod
     def finder(self, calibration: Any) -> Finder: ...
+
+
+@dataclass(frozen=True)
+class Scene:
+    foreground: np.ndarray
+    background: np.ndarray
+    columns: Columns | None = None
+    """Of `Sources`, once the scene is final."""
+    state: Any = None
+    """What another λ can start from."""
+
+
+class Separator(ABC):
+    """Takes the planes of one channel apart. `str` says in a line what was estimated."""
+
+    @abstractmethod
+    def separate(
+        self, image: np.ndarray, weights: np.ndarray | None, lam: float, state: Any
+    ) -> Generator[Scene | None, None, Scene]:
+        """It pauses often, and now and then shows how far it is. NaN marks unmeasured pixels."""
+
+    @property
+    @abstractmethod
+    def lam(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def kernels(self) -> list[np.ndarray]: ...
+
+    @property
+    @abstractmethod
+    def estimates(self) -> dict[str, Any]: ...
+
+
+class SceneJob(Job):
+    """A job that parts each plane into a foreground, a background and a table of sources."""
+
+    ignores = ("pixel_size", "z_step", "noise", "regularizer", "constraint", "solver")
+
+    @abstractmethod
+    def instrument(self) -> SceneJob:
+        """These settings, less those that `calibrate` does not depend on."""
+
+    @abstractmethod
+    def masked(self, image: np.ndarray) -> np.ndarray:
+        """With NaN for the pixels that are not to be trusted."""
+
+    @abstractmethod
+    def pixel_weights(self, shape: Shape) -> np.ndarray | None: ...
+
+    @abstractmethod
+    def calibrate(self, stack: Stack, tiles: Sequence[np.ndarray]) -> Generator[None, None, Any]:
+        """Whatever can be learnt from parts of a few planes of one channel."""
+
+    @abstractmethod
+    def separator(self, calibration: Any) -> Separator: ...

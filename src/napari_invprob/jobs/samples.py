@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import skimage.data
 
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.simulation import Experiment, Simulation
 from napari_invprob.simulate import phantoms
 from napari_invprob.simulate.molecules import Blinking
+from napari_invprob.simulate.spots import Spots
 from napari_invprob.stack import Stack
 
 
@@ -53,11 +55,30 @@ def _volume() -> Stack:
     return Stack(phantoms.cell((24, 128, 128), seed=2), "ZYX", {"Z": 0.13, **_PLANE}, name="volume")
 
 
+@dataclass(frozen=True)
+class SpotSample:
+    name: str
+    simulation: Spots
+
+    def make(self, simulation: Spots | None = None) -> Experiment:
+        (image, truth), recipe = (
+            (simulation or self.simulation).record(self.name),
+            Recipe(job="sources"),
+        )
+        return Experiment(image.replace(metadata={"recipe": recipe.to_toml()}), truth, recipe)
+
+
+def hubble() -> Stack:
+    """The Hubble eXtreme Deep Field that scikit-image ships, in grey. It has no truth."""
+    grey = skimage.data.hubble_deep_field().mean(axis=2, dtype=np.float32)
+    return Stack(grey, name="hubble", metadata={"recipe": Recipe(job="sources").to_toml()})
+
+
 def _microscope(noise: dict[str, object], **psf: object) -> Simulation:
     return Simulation(job={"name": "deconvolve", "psf": psf}, noise=noise)
 
 
-SAMPLES: dict[str, Sample | MovieSample] = {
+SAMPLES: dict[str, Sample | MovieSample | SpotSample] = {
     "cell": Sample(
         _cell,
         _microscope({"name": "camera", "photons": 400}, name="widefield", na=0.95, wavelength=520),
@@ -72,6 +93,7 @@ SAMPLES: dict[str, Sample | MovieSample] = {
         _volume,
         _microscope({"name": "poisson", "snr": 14}, name="confocal", na=1.2, wavelength=520),
     ),
+    "fluorospot": SpotSample("fluorospot", Spots()),
     "filaments": MovieSample("filaments", Blinking(frames=300, density=4)),
     # Section 4.2 of Gazagnes et al., with σ = 150 nm.
     "molecules": MovieSample(

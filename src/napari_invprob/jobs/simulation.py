@@ -7,7 +7,7 @@ import numpy as np
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import ImageJob
 from napari_invprob.jobs.recipe import Acquisition, Recipe
-from napari_invprob.points import Points
+from napari_invprob.points import Points, Sources
 from napari_invprob.settings import setting
 from napari_invprob.simulate.noise import NoiseSource
 from napari_invprob.stack import Stack
@@ -16,7 +16,7 @@ from napari_invprob.stack import Stack
 @dataclass(frozen=True)
 class Experiment:
     data: Stack
-    truth: Stack | Points
+    truth: Stack | Points | Sources
     """An image is in the units of the data."""
     recipe: Recipe
     """It names the instrument, and leaves the noise and λ to be found from the data."""

@@ -5,6 +5,7 @@ from napari_invprob.operators.binned import BinnedConvolution
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.derivatives import Gradient, Hessian
 from napari_invprob.operators.diagonal import Diagonal
+from napari_invprob.operators.dictionary import Dictionary
 from napari_invprob.operators.wavelet import WaveletDetails
 from napari_invprob.operators.window import Crop, Pad
 
@@ -13,6 +14,7 @@ __all__ = [
     "Convolution",
     "Crop",
     "Diagonal",
+    "Dictionary",
     "Gradient",
     "Hessian",
     "Identity",

@@ -92,7 +92,7 @@ class Blinking(Settings):
         columns = {FRAME: frame, X: x, Y: y, INTENSITY: photons.ravel()}
         sizes = dict.fromkeys("YX", self.pixel_size / 1000)
         movie = Stack(data.astype(np.float32), "TYX", sizes, name=name)
-        return movie, Points(columns, self.pixel_size, light.shape, f"{name} truth")
+        return movie, Points(columns, self.pixel_size, light.shape, name=f"{name} truth")
 
     def _placer(self, side: float, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
         if self.structure == "uniform":

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from itertools import count, islice, repeat
+from typing import Any, Literal
 
 from napari_invprob.arrays import Array, inner, namespace
 from napari_invprob.costs import Cost, KullbackLeibler
 from napari_invprob.costs.base import Objective
+from napari_invprob.settings import setting
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
+from napari_invprob.solvers.group_thresholding import GroupThresholding
 from napari_invprob.solvers.inner_prox import InnerProx
 from napari_invprob.solvers.penalties import stiffness
 from napari_invprob.solvers.structure import (
@@ -18,20 +21,30 @@ from napari_invprob.solvers.structure import (
 )
 from napari_invprob.solvers.thresholding import Thresholding
 
+Momentum = Literal["restarted", "beck-teboulle", "chambolle-dossal"]
 
-class FISTA(IterativeSolver):
-    """Accelerated proximal gradient. It takes any regularizer, the non-smooth ones by an inner
-    iteration.
 
-    Beck and Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear inverse
-    problems", with the gradient restart of O'Donoghue and Candès. The step is one over the
-    Lipschitz constant where there is one, and is found by backtracking otherwise.
+def momentum_setting() -> Any:
+    help = "FISTA's sequence. 'restarted' is Beck and Teboulle's, begun anew when it overshoots."
+    return setting("restarted", "Momentum", help, advanced=True)
+
+
+class ISTA(IterativeSolver):
+    """Proximal gradient without momentum. With the `L0` cost, it is iterative hard thresholding.
+
+    The step is one over the Lipschitz constant where there is one, and is found by backtracking
+    otherwise.
     """
 
-    name = "fista"
-    label = "FISTA"
-    accelerated: ClassVar[bool] = True
-    restarts: ClassVar[bool] = True
+    name = "ista"
+    label = "ISTA"
+
+    def _momenta(self) -> Iterator[float]:
+        return repeat(0.0)
+
+    @property
+    def _restarts(self) -> bool:
+        return False
 
     def objection(self, objective: Cost) -> str | None:
         if not any(term.smooth for term in objective.terms):
@@ -44,24 +57,27 @@ class FISTA(IterativeSolver):
         x = box.prox(x) if box else x
         rough, known = [term for term in objective.terms if not term.smooth], smooth.lipschitz
         step = 1 / (known or stiffness(smooth.terms, x))
-        if known and (fused := Thresholding.of(rough, x, step)):
+        if known and (
+            fused := Thresholding.of(rough, x, step) or GroupThresholding.of(rough, x, step)
+        ):
             return self._fused_steps(smooth, fused, x)
         return self._plain_steps(objective, smooth, InnerProx(rough, x), x, step)
 
-    def _fused_steps(self, smooth: Cost, fused: Thresholding, x: Array) -> Iterator[Step]:
-        ahead, t = x.copy(), 1.0
+    def _fused_steps(
+        self, smooth: Cost, fused: Thresholding | GroupThresholding, x: Array
+    ) -> Iterator[Step]:
+        ahead, momenta = x.copy(), self._momenta()
         while True:
-            previous, t = t, _next(t) if self.accelerated else 1.0
-            x, against = fused(x, ahead, smooth.gradient(ahead), (previous - 1) / t)
-            if against and self.restarts:
-                ahead[...], t = x, _next(1.0)
+            x, against = fused(x, ahead, smooth.gradient(ahead), next(momenta))
+            if against and self._restarts:
+                ahead[...], momenta = x, islice(self._momenta(), 1, None)
             yield Step(x)
 
     def _plain_steps(
         self, objective: Cost, smooth: Cost, prox: InnerProx, x: Array, step: float
     ) -> Iterator[Step]:
         box, known = bounds(objective), smooth.lipschitz
-        ahead, t, value = x, 1.0, math.inf
+        ahead, momenta, value = x, self._momenta(), math.inf
         gradient = smooth.gradient(ahead)
         while True:
             new = prox(ahead - step * gradient, step)
@@ -77,11 +93,9 @@ class FISTA(IterativeSolver):
                 step *= 1.05
             # Momentum would pile up the errors of an inexact prox, so then the value must fall too.
             before, value = value, math.inf if prox.exact else objective(new)
-            against = self.restarts and inner(ahead - new, new - x) > 0
-            if not self.accelerated or value > before or against:
-                t = 1.0
-            previous, t = t, _next(t)
-            ahead = new + (previous - 1) / t * (new - x)
+            if value > before or (self._restarts and inner(ahead - new, new - x) > 0):
+                momenta = self._momenta()
+            ahead = new + next(momenta) * (new - x)
             if box and not known:
                 ahead = box.prox(ahead)  # Outside it, the smooth term may be far steeper.
             x = new
@@ -89,16 +103,29 @@ class FISTA(IterativeSolver):
             gradient = smooth.gradient(ahead)
 
 
-def _next(t: float) -> float:
-    return (1 + math.sqrt(1 + 4 * t * t)) / 2
+class FISTA(ISTA):
+    """Accelerated proximal gradient. It takes any regularizer, the non-smooth ones by an inner
+    iteration.
 
+    Beck and Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear inverse
+    problems"; by default with the gradient restart of O'Donoghue and Candès. Chambolle and Dossal's
+    sequence is (l − 1) / (l + 3).
+    """
 
-class ISTA(FISTA):
-    """Proximal gradient without momentum. With the `L0` cost, it is iterative hard thresholding."""
+    name = "fista"
+    label = "FISTA"
 
-    name = "ista"
-    label = "ISTA"
-    accelerated = False
+    momentum: Momentum = momentum_setting()
+
+    def _momenta(self) -> Iterator[float]:
+        t = 1.0
+        for done in count():
+            previous, t = t, (1 + math.sqrt(1 + 4 * t * t)) / 2
+            yield done / (done + 4) if self.momentum == "chambolle-dossal" else (previous - 1) / t
+
+    @property
+    def _restarts(self) -> bool:
+        return self.momentum == "restarted"
 
 
 class GradientDescent(ISTA):

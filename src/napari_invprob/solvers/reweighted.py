@@ -1,9 +1,7 @@
 """Iteratively reweighted ℓ1."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 from napari_invprob.arrays import Array
@@ -14,19 +12,6 @@ from napari_invprob.solvers.base import IterativeSolver, Step, iterations_settin
 from napari_invprob.solvers.fista import FISTA
 from napari_invprob.solvers.structure import bounds
 from napari_invprob.solvers.thresholding import Thresholding
-
-
-class _Unrestarted(FISTA):
-    restarts = False
-
-    def advance(self, objective: Cost, x: Array, count: int) -> Array:
-        smooth = Objective(term for term in objective.terms if term.smooth)
-        rough, box = [term for term in objective.terms if not term.smooth], bounds(objective)
-        fused = smooth.lipschitz and Thresholding.of(rough, x, 1 / smooth.lipschitz)
-        last = fused.repeat(smooth, box.prox(x) if box else x, count) if fused else None
-        return (
-            deque(islice(self._steps(objective, x, None), count), 1)[0].x if last is None else last
-        )
 
 
 class IRL1(IterativeSolver):
@@ -57,5 +42,14 @@ class IRL1(IterativeSolver):
                 else term
                 for term in objective.terms
             )
-            x = _Unrestarted().advance(convex, x, self.inner_iterations)
+            x = _fista(convex, x, self.inner_iterations)
             yield Step(x)
+
+
+def _fista(objective: Cost, x: Array, count: int) -> Array:
+    smooth = Objective(term for term in objective.terms if term.smooth)
+    rough, box = [term for term in objective.terms if not term.smooth], bounds(objective)
+    fused = Thresholding.of(rough, x, 1 / smooth.lipschitz) if smooth.lipschitz else None
+    last = fused.repeat(smooth, box.prox(x) if box else x, count) if fused else None
+    plain = FISTA(iterations=count, tol=0, momentum="beck-teboulle")
+    return plain.solve(objective, x).x if last is None else last

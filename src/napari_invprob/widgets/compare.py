@@ -23,13 +23,14 @@ from qtpy.QtWidgets import (
 from napari_invprob.engine import report
 from napari_invprob.engine.plan import Region
 from napari_invprob.engine.progress import Progress
-from napari_invprob.engine.sweep import BaseSweep, Column, PointSweep, Sweep, geometric
+from napari_invprob.engine.sweep import BaseSweep, Column, PointSweep, SceneSweep, Sweep, geometric
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.table import write_table
 from napari_invprob.jobs.localization import Localization, Method
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Regularizer
+from napari_invprob.jobs.sources import Penalty, SourceFinding
 from napari_invprob.settings import Choice
 from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack
@@ -38,7 +39,7 @@ from napari_invprob.widgets.controls import LayerBox, Rows, ask_save, row
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.reconstruct import ReconstructPanel, announcer
-from napari_invprob.widgets.sessions import LARGE
+from napari_invprob.widgets.sessions import LARGE, ImageSession, MovieSession, SourceSession
 
 _HEADINGS = {
     "result": "result",
@@ -49,10 +50,12 @@ _HEADINGS = {
     "ssim": "SSIM",
     "jaccard_50": "J 50",
     "jaccard_100": "J 100",
+    "f1": "F1",
     "precision": "precision",
     "recall": "recall",
     "rmse_nm": "RMSE",
     "molecules": "molecules",
+    "sources": "sources",
     "seconds": "s",
     "iterations": "iterations",
     "residual_rms": "residual",
@@ -106,6 +109,7 @@ class ComparePanel(Panel):
         self.regularizers = Ticks("Regularizers", Regularizer, ("hessian", "tv", "goods"))
         self.solvers = Ticks("Solvers", Solver)
         self.methods = Ticks("Methods", Method, ("auto", "cel0", "l1"))
+        self.penalties = Ticks("Methods", Penalty, ("group", "l1"))
         self.lowest = LineEdit(value="0.25", tooltip="The least multiple of the automatic λ.")
         self.highest = LineEdit(value="4", tooltip="The greatest multiple of the automatic λ.")
         self.count = SpinBox(value=5, min=1, max=99, tooltip="How many strengths, in equal ratios.")
@@ -117,7 +121,9 @@ class ComparePanel(Panel):
         )
         self.lowest.min_width = self.highest.min_width = 30
         settings.margins = (0, 0, 0, 0)
-        self.place(self.body, settings, self.regularizers, self.solvers, self.methods)
+        self.place(
+            self.body, settings, self.regularizers, self.solvers, self.methods, self.penalties
+        )
 
         self.table = Rows(_HEADINGS)
         self.table.itemSelectionChanged.connect(lambda: self.attempt(self._row_chosen))
@@ -142,7 +148,7 @@ class ComparePanel(Panel):
         self.viewer.dims.events.current_step.connect(self._name_layers)
         announcer.job_changed.connect(self._adapt)
         main = ReconstructPanel.existing(self.viewer)
-        self._adapt(self.viewer, main is not None and main.localizing)
+        self._adapt(self.viewer, main.kind if main else ImageSession)
         self.refresh_buttons()
 
     def run(self) -> None:
@@ -182,8 +188,14 @@ class ComparePanel(Panel):
                 points.points_of(truth) if truth else None,
             )
             return partial(PointSweep, stack, recipe, methods, strengths, table, visible)
-        choices = self.regularizers.ticked(recipe.regularizer), self.solvers.ticked(recipe.solver)
         preview = visible if math.prod(stack.shape) > LARGE else None
+        if isinstance(recipe.job, SourceFinding):
+            methods, known = (
+                self.penalties.ticked(recipe.job.method),
+                points.sources_of(truth) if truth else None,
+            )
+            return partial(SceneSweep, stack, recipe, methods, strengths, known, preview)
+        choices = self.regularizers.ticked(recipe.regularizer), self.solvers.ticked(recipe.solver)
         return partial(
             Sweep,
             stack,
@@ -194,15 +206,17 @@ class ComparePanel(Panel):
             preview,
         )
 
-    def _adapt(self, viewer: ViewerModel, movie: bool) -> None:
+    def _adapt(self, viewer: ViewerModel, kind: type) -> None:
         """Offer what suits the job of the Reconstruct panel."""
         if viewer is not self.viewer:
             return
-        self.methods.setVisible(movie)
-        self.regularizers.setVisible(not movie)
-        self.solvers.setVisible(not movie)
-        self.tabs.setTabVisible(2, not movie)
-        self.truth.offered = points.tables if movie else layers.images
+        self.methods.setVisible(kind is MovieSession)
+        self.penalties.setVisible(kind is SourceSession)
+        self.regularizers.setVisible(kind is ImageSession)
+        self.solvers.setVisible(kind is ImageSession)
+        self.tabs.setTabVisible(2, kind is ImageSession)
+        tables: dict[type, Any] = {MovieSession: points.tables, SourceSession: points.source_tables}
+        self.truth.offered = tables.get(kind, layers.images)
         self.truth.reset_choices()
 
     def adopt(self) -> None:

@@ -22,8 +22,8 @@ from qtpy.QtWidgets import (
 from napari_invprob import io
 from napari_invprob.errors import InputError
 from napari_invprob.io.table import shown
-from napari_invprob.jobs.deconvolution.measured import InlineImage
-from napari_invprob.points import Points
+from napari_invprob.jobs.images import InlineImage
+from napari_invprob.points import Points, Sources
 from napari_invprob.stack import Stack
 from napari_invprob.widgets.layers import images, stack_of
 
@@ -64,12 +64,12 @@ def ask_save(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
     return Path(dialog.selectedFiles()[0]) if dialog.exec() else None
 
 
-def save_result(parent: QWidget, result: Stack | Points) -> None:
+def save_result(parent: QWidget, result: Stack | Points | Sources) -> None:
     suffix, kinds = (
         ("tif", IMAGE_FILES) if isinstance(result, Stack) else ("csv", "Tables (*.csv *.hdf5)")
     )
     if path := ask_save(parent, "Save", f"{result.name}.{suffix}", kinds):
-        if isinstance(result, Points) and not path.exists():
+        if not isinstance(result, Stack) and not path.exists():
             io.check_table_output(
                 path, overwrite=False
             )  # The dialog did not ask about its companion.
@@ -152,7 +152,9 @@ class ImagePicker(Container):
             return chosen
         stack = stack_of(chosen)
         if math.prod(stack.shape) > self._LARGEST:
-            raise InputError(f"{stack.name} is too large for a PSF. Crop it around one bead.")
+            raise InputError(
+                f"{stack.name} is too large for a recipe. Crop it, or give it as a file."
+            )
         # Packing a volume takes too long to repeat at each move of the slider.
         key = (chosen.unique_id, id(chosen.data), stack.axes, stack.pixel_size_um)
         if self._packed is None or self._packed[0] != key:
@@ -162,10 +164,14 @@ class ImagePicker(Container):
     @value.setter
     def value(self, sources: tuple[Path | InlineImage, ...]) -> None:
         if sources and not (self._packed and sources == (self._packed[1],) == self.value):
-            names = (s.name if isinstance(s, Path) else "from the recipe" for s in sources)
+            names = (
+                s.name if isinstance(s, Path) else "×".join(map(str, s.shape)) for s in sources
+            )
             self._box.fixed[1:] = [(", ".join(names), sources)]
             self._box.reset_choices()
             self._box.native.setCurrentIndex(1)
+        elif not sources:
+            self._box.native.setCurrentIndex(0)
 
 
 class StrengthSlider(Container):

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 from magicgui.widgets import ComboBox, Container, LineEdit
 from napari.components import ViewerModel
 
-from napari_invprob.jobs.deconvolution.measured import Images
+from napari_invprob.jobs.images import ImageSources
 from napari_invprob.settings import Choice, Description, Settings
 from napari_invprob.widgets.controls import ImagePicker, narrow
 
@@ -73,8 +73,8 @@ class Form(Generic[S]):
                 self._add(option, f"{path}.", advanced or field.advanced, (*within, field.family))
 
     def _control(self, field: Description, options: list[type[Choice]]) -> Any:
-        label = f"{field.title} ({field.unit})" if field.unit else field.title
-        if field.annotation == Images:
+        label = _label(field)
+        if field.annotation == ImageSources:
             return ImagePicker(self._viewer, label=label)
         if not options and not field.words:
             return LineEdit(label=label)
@@ -95,8 +95,10 @@ class Form(Generic[S]):
 
     def _refresh(self) -> None:
         for path, field in self._active(self.model):
-            # A choice that options share follows their defaults, until the user makes it.
+            # A control that options share follows their family, and their default until it is set.
             control, before = self.controls[path], self._defaults.get(path, field.default)
+            if field.family and not set(control.choices) <= set(field.family.options):
+                self.offer(path, list(field.family.options), field.family, refresh=False)
             if field.family and before != field.default and control.value == before:
                 with control.changed.blocked():
                     control.value = field.default
@@ -111,6 +113,7 @@ class Form(Generic[S]):
             if field is None:
                 continue
             chosen = field.family.option(control.value).summary() if field.family else ""
+            control.label = _label(field)
             control.tooltip = f"<p>{field.help}</p><p>{chosen}</p>".removesuffix("<p></p>")
             if isinstance(control, LineEdit):
                 default = field.blank if field.default in (None, ()) else _text(field.default)
@@ -121,7 +124,9 @@ class Form(Generic[S]):
         self._hints, self._hidden = hints, hidden
         self._refresh()
 
-    def offer(self, path: str, names: Collection[str], family: type[Choice]) -> None:
+    def offer(
+        self, path: str, names: Collection[str], family: type[Choice], refresh: bool = True
+    ) -> None:
         """Narrow a choice down. If the present one is not among `names`, the first is taken."""
         box = self.controls[path]
         if list(names) != list(box.choices):
@@ -131,7 +136,8 @@ class Form(Generic[S]):
                 box.choices = [(family.option(name).label, name) for name in names]
                 if before in names:
                     box.value = before
-            self._refresh()
+            if refresh:
+                self._refresh()
 
     def value(self, **extra: Any) -> S:
         return self.model(**self._values(self.model, "", typed=True), **extra)
@@ -166,7 +172,7 @@ class Form(Generic[S]):
     def _load(self, path: str, field: Description, value: Any) -> None:
         control = self.controls[path]
         if field.family and value.name not in control.choices:
-            self.offer(path, list(field.family.options), field.family)
+            self.offer(path, list(field.family.options), field.family, refresh=False)
         self._defaults[path] = field.default
         with control.changed.blocked():
             if isinstance(control, LineEdit):
@@ -175,6 +181,10 @@ class Form(Generic[S]):
                 control.value = value.name if field.family else value
         for inner, described in self._fields(type(value), f"{path}.") if field.family else ():
             self._load(inner, described, getattr(value, described.name))
+
+
+def _label(field: Description) -> str:
+    return f"{field.title} ({field.unit})" if field.unit else field.title
 
 
 def _text(value: Any) -> str:

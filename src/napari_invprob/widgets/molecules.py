@@ -117,6 +117,8 @@ class MoleculesPanel(Panel):
         self._compute(lambda: io.read_points(path, pixel), lambda table: self._add(table, None))
 
     def _add(self, table: Points, anchor: Anchor | None) -> None:
+        if not isinstance(table, Points):
+            raise InputError(f"{table.name} is in pixels. Give their size under Advanced.")
         data, settings, _ = point_layers.layer_data(table, anchor)
         self.input.value = self.viewer.add_points(data, **settings)
         self.status.setText(f"{len(table):,} molecules, with: {', '.join(table.columns)}.")

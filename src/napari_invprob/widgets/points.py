@@ -1,4 +1,4 @@
-"""Between napari's layers and tables of molecules."""
+"""Between napari's layers and tables of molecules or sources."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ from napari.components import ViewerModel
 from napari_invprob import io
 from napari_invprob.errors import InputError
 from napari_invprob.io.thunderstorm import holds_molecules
-from napari_invprob.points import CHANNEL, FRAME, Points, X, Y
+from napari_invprob.points import CHANNEL, COLUMN, FRAME, PLANE_COLUMNS, ROW, Points, Sources, X, Y
 from napari_invprob.widgets.layers import LayerData, led_by, move, placement
 
-_KEY = "molecules"
+_KEY, _SOURCES = "molecules", "source_axes"
+_LOOK = {"face_color": "transparent", "border_color": "#00e5ff", "blending": "translucent_no_depth"}
 _COLUMN_OF = {"T": FRAME, "C": CHANNEL, "S": CHANNEL}
 
 
@@ -90,13 +91,49 @@ def layer_data(points: Points, anchor: Anchor | None = None, **extra: Any) -> La
         "features": dict(points.columns),
         "metadata": {**points.metadata, _KEY: facts},
         "size": 0.7,
-        "face_color": "transparent",
-        "border_color": "#00e5ff",
         "border_width": 0.2,
-        "blending": "translucent_no_depth",
+        **_LOOK,
         **anchor.where,
     }
     return anchor.coordinates(points), settings | extra, "points"
+
+
+def source_layer_data(
+    sources: Sources, axes: str = "", where: Any = None, **extra: Any
+) -> LayerData:
+    """Each is a circle of about its own size. `axes` are those of the image that it lies over."""
+    names = {**PLANE_COLUMNS, "Y": ROW, "X": COLUMN}
+    axes = axes or "".join(axis for axis in "TZCYX" if names[axis] in sources.columns)
+    data = np.column_stack([sources.columns.get(names[a], np.zeros(len(sources))) for a in axes])
+    sizes = np.nan_to_num(sources.columns.get("size [px]", np.ones(len(sources))), nan=1.0)
+    settings = {
+        **_LOOK,
+        "name": sources.name,
+        "ndim": len(axes),
+        "features": dict(sources.columns),
+        "metadata": {**sources.metadata, _SOURCES: axes},
+        "size": 3 + 3 * abs(sizes) if len(sources) else 5,
+        "border_width": 0.08,
+        **(where or {"axis_labels": list(axes)}),
+    }
+    return data, settings | extra, "points"
+
+
+def source_tables(viewer: ViewerModel) -> list[layers.Points]:
+    return [x for x in viewer.layers if isinstance(x, layers.Points) and _SOURCES in x.metadata]
+
+
+def sources_of(layer: layers.Points) -> Sources:
+    names, axes = {**PLANE_COLUMNS, "Y": ROW, "X": COLUMN}, layer.metadata[_SOURCES]
+    return Sources({names[a]: layer.data[:, k] for k, a in enumerate(axes)}, name=layer.name)
+
+
+def any_layer_data(table: Points | Sources, **extra: Any) -> LayerData:
+    return (
+        layer_data(table, **extra)
+        if isinstance(table, Points)
+        else source_layer_data(table, **extra)
+    )
 
 
 def points_of(layer: layers.Points) -> Points:
@@ -110,7 +147,9 @@ def points_of(layer: layers.Points) -> Points:
             columns[name] = np.where(abs(placed - columns[name]) < 1e-3, columns[name], placed)
         elif axis == "T":
             columns[FRAME] = np.round(values) + 1
-    return Points(columns, facts["pixel_size_nm"], facts["shape"], layer.name, metadata)
+    return Points(
+        columns, facts["pixel_size_nm"], facts["shape"], name=layer.name, metadata=metadata
+    )
 
 
 class LivePoints:
@@ -120,16 +159,18 @@ class LivePoints:
         self.viewer, self.appearance = viewer, appearance
         self.layer: layers.Points | None = None
 
-    def show(self, points: Points, anchor: Anchor) -> layers.Points:
-        data, settings, _ = layer_data(points, anchor, **self.appearance)
+    def show(self, content: LayerData) -> layers.Points:
+        data, settings = content[0], content[1] | self.appearance
         if self.layer is not None and self.layer.ndim != data.shape[1]:
             self.remove()
         if self.layer is None or self.layer not in self.viewer.layers:
             self.layer = self.viewer.add_points(data, **settings)
             return self.layer
-        move(self.layer, anchor.where)
+        move(self.layer, settings)
         self.layer.data, self.layer.metadata = data, settings["metadata"]
         self.layer.features, self.layer.selected_data = settings["features"], set()
+        if np.ndim(settings["size"]):
+            self.layer.size = settings["size"]
         return self.layer
 
     def remove(self) -> None:
@@ -146,4 +187,4 @@ def reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
         ours = Path(path).suffix.lower() == ".hdf5" or holds_molecules(Path(path))
     except (InputError, OSError):
         return None
-    return (lambda path: [layer_data(io.read_points(path))]) if ours else None
+    return (lambda path: [any_layer_data(io.read_points(path))]) if ours else None

@@ -17,11 +17,11 @@ from napari_invprob import io
 from napari_invprob.engine.progress import PREPARING, SOLVING, Progress
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import Curve, Plot
-from napari_invprob.jobs.base import Job, PointJob
+from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.recipe import Acquisition, Recipe
 from napari_invprob.jobs.regularizers import Unregularized
 from napari_invprob.solvers import Solver
-from napari_invprob.widgets import layers
+from napari_invprob.widgets import cutouts, layers
 from napari_invprob.widgets.controls import (
     IMAGE_FILES,
     LayerBox,
@@ -34,14 +34,22 @@ from napari_invprob.widgets.controls import (
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
-from napari_invprob.widgets.sessions import LARGE, Ask, ImageSession, MovieSession, Session
+from napari_invprob.widgets.sessions import (
+    LARGE,
+    Ask,
+    ImageSession,
+    MovieSession,
+    Session,
+    SourceSession,
+    session_for,
+)
 
 _open_panels: weakref.WeakSet[ReconstructPanel] = weakref.WeakSet()
 
 
 class _Announcer(QObject):
-    job_changed = Signal(object, bool)
-    """With the viewer of a Reconstruct panel, and whether that is set to localize."""
+    job_changed = Signal(object, object)
+    """With the viewer of a Reconstruct panel, and the kind of session that its job takes."""
 
 
 announcer = _Announcer()
@@ -65,6 +73,12 @@ class ReconstructPanel(Panel):
             tooltip="If the model is right, the residual looks like plain noise.",
         )
         self.place_form(self.form, extras=[self.diagnostics])
+        self.cut_button = self.button(
+            "Cut kernels at the marks",
+            "Draw boxes in a Shapes layer, or click spots in a Points layer, and then press this.",
+            self.cut_kernels,
+        )
+        self.body.insertWidget(2, self.cut_button.native)
 
         self.strength = StrengthSlider(
             lambda: self.attempt(self._follow),
@@ -173,18 +187,24 @@ class ReconstructPanel(Panel):
             self._follow()
 
     def _follow(self) -> None:
-        if self.localizing or (self.session and (self.session.run or self.worker.busy)):
+        if self.kind is MovieSession or (self.session and (self.session.run or self.worker.busy)):
             self._solve(Ask.FOLLOW)
 
     @property
-    def localizing(self) -> bool:
-        return issubclass(Job.option(self.form.controls["job"].value), PointJob)
+    def kind(self) -> type[ImageSession | MovieSession | SourceSession]:
+        return session_for(Job.option(self.form.controls["job"].value))
+
+    def cut_kernels(self) -> None:
+        picker = self.form.controls["job.kernels"]
+        picker.value = (*picker.value, *cutouts.cut(self.viewer, self.source))
+        self.status.setText(f"{len(picker.value)} cut-out(s). Press Run to see the dictionary.")
 
     def _solve(self, ask: Ask) -> None:
         recipe, source = self.recipe, self.source
         if ask is Ask.RUN or not (self.session and self.session.current):
-            kind = MovieSession if self.localizing else ImageSession
-            self.session = kind(self.viewer, source, self._results.setdefault(source.unique_id, {}))
+            self.session = self.kind(
+                self.viewer, source, self._results.setdefault(source.unique_id, {})
+            )
         self._request = (source, recipe, ask)
         self.start(*self.session.work(recipe, ask, self.diagnostics.value))
 
@@ -201,7 +221,7 @@ class ReconstructPanel(Panel):
             return
         status = self.session.show(steps[-1])
         for step in steps:
-            if step.stage == SOLVING:
+            if step.stage == SOLVING and step.iteration and step.change >= 0:
                 self._curve = [step] if step.iteration == 1 else [*self._curve, step]
         self._draw()
         self._show_lam()
@@ -226,14 +246,14 @@ class ReconstructPanel(Panel):
     def refresh_buttons(self) -> None:
         running = not self.worker.stopped
         run = self.session.run if self.session else None
-        over = isinstance(self.session, MovieSession) and bool(run and run.complete)
+        over = not isinstance(self.session, ImageSession) and bool(run and run.complete)
         self.stop_button.enabled = running
         self.continue_button.enabled = run is not None and not running and not over
         self.save_button.enabled = bool(run and run.revision) and not running
 
     def _adapt(self) -> None:
         """Show what the job and the input call for."""
-        movie, large = self.localizing, False
+        movie, images, large = self.kind is MovieSession, self.kind is ImageSession, False
         if self.input.value is not None:
             stack = layers.stack_of(self.source)
             hints = {
@@ -246,13 +266,14 @@ class ReconstructPanel(Panel):
                 hints, () if deep else ("z_step", "job.psf.fwhm_z", "job.psf.psf_z_step")
             )
         self.all_button.visible, self.preview_button.visible = large and not movie, movie
-        self.diagnostics.visible, self.strength.enabled = not movie, True
-        self.plot.setVisible(not movie)
-        if self.session and isinstance(self.session, MovieSession) != movie:
+        self.diagnostics.visible, self.strength.enabled = images, True
+        self.cut_button.visible = self.kind is SourceSession
+        self.plot.setVisible(images)
+        if self.session and not isinstance(self.session, self.kind):
             self._reset()
-        if not movie:
+        if images:
             self._offer_solvers()
-        announcer.job_changed.emit(self.viewer, movie)
+        announcer.job_changed.emit(self.viewer, self.kind)
 
     def _offer_solvers(self) -> None:
         try:

@@ -2,13 +2,21 @@
 
 import time
 
+import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from napari_invprob.engine.census import Census
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.survey import Survey
-from napari_invprob.widgets.layers import LiveLayer, contrast_of, picture_limits, placement
-from napari_invprob.widgets.points import Anchor, LivePoints
+from napari_invprob.widgets.layers import (
+    LiveLayer,
+    contrast_of,
+    picture_limits,
+    placement,
+    stack_of,
+)
+from napari_invprob.widgets.points import Anchor, LivePoints, layer_data, source_layer_data
 
 _RESIDUAL_LIMITS = (-3.0, 3.0)
 _STREAMED = (
@@ -74,7 +82,7 @@ class MoleculeLayers:
         if preview:
             if self._changed(self.preview, state):
                 found = survey.result()
-                self.preview.show(found.replace(name=f"{found.name} preview"), anchor)
+                self.preview.show(layer_data(found, anchor, name=f"{found.name} preview"))
             return
         if self._changed(self.picture, state):
             self.preview.remove()
@@ -83,7 +91,7 @@ class MoleculeLayers:
         started = time.perf_counter()
         due = final or (started > self._table_due and survey.count < _STREAMED)
         if due and self._changed(self.table, state):
-            self.table.show(survey.result(), anchor)
+            self.table.show(layer_data(survey.result(), anchor))
             self._table_due = time.perf_counter() + 15 * (time.perf_counter() - started)
             if final and self.picture.layer is not None:
                 self.picture.layer.refresh()
@@ -91,3 +99,59 @@ class MoleculeLayers:
     def _changed(self, live: object, state: tuple[Survey, int]) -> bool:
         before, self._shown[live] = self._shown.get(live), state
         return before != state
+
+
+class SourceLayers:
+    """The maps, the points and the dictionary of a whole run, or of a preview."""
+
+    def __init__(self, viewer: ViewerModel, source: Image, suffix: str = "") -> None:
+        self.source, self.suffix = source, suffix
+        self.maps = {
+            "residual": LiveLayer(viewer, source, visible=False),
+            "background": LiveLayer(viewer, source, visible=False),
+            "foreground": LiveLayer(viewer, source),
+        }
+        self.table = LivePoints(viewer)
+        self.dictionary = LiveLayer(viewer, source, colormap="viridis", rgb=False)
+        self._shown: tuple[Census | None, int, int] = (None, 0, 0)
+
+    def show(self, census: Census) -> None:
+        before, state = self._shown, (census, census.revision, census.done)
+        if not census.revision or state == before:
+            return
+        self._shown, where = state, placement(self.source, census.region)
+        low, high = self.source.contrast_limits
+        top = contrast_of(census.glimpse)[1]
+        limits = {
+            "foreground": (0, top),
+            "background": (low, high),
+            "residual": (-top / 4, top / 4),
+        }
+        for name, live in self.maps.items():
+            stack = census.map(name)
+            layer = live.show(stack.data, stack.name + self.suffix, where, limits[name])
+            layer.metadata = dict(stack.metadata)
+        if census.done and (census, census.done) != before[::2]:
+            found, axes = census.result(), census.plan.stack.axes[: self.source.ndim]
+            over = placement(self.source, {})
+            self.table.show(source_layer_data(found, axes, over, name=found.name + self.suffix))
+
+    def show_dictionary(self, kernels: list[np.ndarray]) -> None:
+        """In a row above the image, in order and at their true size, each with a peak of 1."""
+        side = min(max(max(kernel.shape) for kernel in kernels), 61)
+        row = np.zeros((side, len(kernels), side + 2), np.float32)
+        for k, kernel in enumerate(kernels):
+            padded = np.pad(kernel / kernel.max(), side)
+            y, x = (n // 2 - side // 2 for n in padded.shape)
+            row[:, k, :side] = padded[y : y + side, x : x + side]
+        anchor = Anchor.over(self.source, stack_of(self.source).axes, 1.0)
+        where = anchor.picture(np.array([-side - 2.0, 0.0]), 1.0)
+        name = f"{self.source.name} dictionary"
+        self.dictionary.show(row.reshape(side, -1), name, where, (0, 1)).metadata = {
+            "estimates": []
+        }
+
+    def remove(self) -> None:
+        self.table.remove()
+        for live in self.maps.values():
+            live.remove()

@@ -1,8 +1,9 @@
 """The entries of File > Open Sample."""
 
+from napari_invprob.jobs import samples
 from napari_invprob.jobs.samples import SAMPLES
 from napari_invprob.jobs.simulation import Experiment
-from napari_invprob.points import Points
+from napari_invprob.stack import Stack
 from napari_invprob.widgets import points
 from napari_invprob.widgets.layers import LayerData, contrast_of, layer_data
 
@@ -10,8 +11,8 @@ from napari_invprob.widgets.layers import LayerData, contrast_of, layer_data
 def experiment_layers(experiment: Experiment) -> list[LayerData]:
     truth, data = experiment.truth, experiment.data
     measured = layer_data(data, contrast_limits=contrast_of(data.data))
-    if isinstance(truth, Points):
-        return [measured, points.layer_data(truth, visible=False, border_color="lime")]
+    if not isinstance(truth, Stack):
+        return [measured, points.any_layer_data(truth, visible=False, border_color="lime")]
     return [layer_data(truth, visible=False, contrast_limits=contrast_of(truth.data)), measured]
 
 
@@ -33,3 +34,11 @@ def filaments() -> list[LayerData]:
 
 def molecules() -> list[LayerData]:
     return experiment_layers(SAMPLES["molecules"].make())
+
+
+def fluorospot() -> list[LayerData]:
+    return experiment_layers(SAMPLES["fluorospot"].make())
+
+
+def hubble() -> list[LayerData]:
+    return [layer_data(samples.hubble())]

@@ -11,14 +11,16 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
+from napari_invprob.engine.census import Census, ScenePlan
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.progress import FINDING, SOLVING, Progress
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.survey import PointPlan, Survey
+from napari_invprob.jobs.base import Job, PointJob, SceneJob
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Unregularized
 from napari_invprob.widgets import layers
-from napari_invprob.widgets.results import MoleculeLayers, ResultLayers
+from napari_invprob.widgets.results import MoleculeLayers, ResultLayers, SourceLayers
 from napari_invprob.widgets.worker import Work
 
 LARGE = 1_200_000
@@ -33,7 +35,7 @@ class Ask(Enum):
 
 
 class Session(ABC):
-    run: Run | Survey | None = None
+    run: Run | Survey | Census | None = None
     """The one whose result is saved."""
 
     def __init__(self, viewer: ViewerModel, source: Image) -> None:
@@ -47,7 +49,7 @@ class Session(ABC):
         return same and now.data is then.data
 
     @property
-    def latest(self) -> Run | Survey | None:
+    def latest(self) -> Run | Survey | Census | None:
         return self.run
 
     def visible(self, recipe: Recipe | None) -> dict[str, slice]:
@@ -58,7 +60,7 @@ class Session(ABC):
         visible = self.visible(self.latest.plan.recipe if self.latest else None)
         return {axis: part.start for axis, part in visible.items()}
 
-    def channel(self, run: Run | Survey) -> int:
+    def channel(self, run: Run | Survey | Census) -> int:
         """The one on show, or else one that has been solved."""
         channel = run.plan.stack.channel_of(self.position())
         return channel if channel in run.lams else min(run.lams)
@@ -185,3 +187,62 @@ class MovieSession(Session):
         preview, results = self._latest is not self.run, self.results
         own: list[Any] = [results.preview] if preview else [results.picture, results.table]
         return any(layer is live.layer for live in own)
+
+
+class SourceSession(Session):
+    run: Census | None
+
+    def __init__(self, viewer: ViewerModel, source: Image, kept: dict[type, Any]) -> None:
+        super().__init__(viewer, source)
+        both = SourceLayers(viewer, source), SourceLayers(viewer, source, " preview")
+        self.whole, self.preview = kept.setdefault(SourceLayers, both)
+
+    def _layers(self, census: Census) -> SourceLayers:
+        return self.whole if census.output.shape == census.plan.stack.shape else self.preview
+
+    def work(self, recipe: Recipe, ask: Ask, diagnostics: bool) -> tuple[Work, bool]:
+        visible, first = self.visible(recipe), self.position()
+        part = math.prod(self.stack.shape) > LARGE and ask is not Ask.ALL
+
+        def steps() -> Generator[Progress, None, None]:
+            earlier = self.run
+            plan = ScenePlan(self.stack, recipe, earlier.plan if earlier else None)
+            region = plan.preview_region(visible) if part else None
+            self.run = Census(plan, region, earlier if ask is Ask.FOLLOW else None)
+            yield from self.run.steps(first)
+
+        return steps, ask is Ask.FOLLOW
+
+    def resumed(self, recipe: Recipe) -> Work | None:
+        run = self.run
+        return run.steps if run and run.plan.recipe == recipe and not run.complete else None
+
+    def show(self, step: Progress) -> str:
+        if not (run := self.run):
+            return f"{step.stage}…"
+        self._layers(run).show(run)
+        so_far = f" Plane {run.done + 1} of {len(run.planes)}; {run.count:,} sources so far."
+        return f"{step.stage}…" + so_far * (len(run.planes) > 1 and not run.complete)
+
+    def finish(self) -> str | None:
+        if not ((run := self.run) and run.revision):
+            return None
+        layers, channel = self._layers(run), self.channel(run)
+        layers.show(run)
+        self.whole.show_dictionary(run.separators[channel].kernels)
+        if layers is self.whole:
+            self.preview.remove()
+        preview = "Preview. " * (layers is self.preview)
+        return f"{preview}{run.count:,} sources. {run.summary(channel)}." if run.complete else None
+
+    def writes_to(self, layer: Layer) -> bool:
+        if self.run is None:
+            return False
+        own = self._layers(self.run)
+        return layer is own.table.layer or any(layer is live.layer for live in own.maps.values())
+
+
+def session_for(job: type[Job]) -> type[ImageSession | MovieSession | SourceSession]:
+    if issubclass(job, SceneJob):
+        return SourceSession
+    return MovieSession if issubclass(job, PointJob) else ImageSession

@@ -10,9 +10,10 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_invprob.engine.progress import PREPARING, Progress
-from napari_invprob.jobs.samples import SAMPLES, MovieSample, Sample
+from napari_invprob.jobs.samples import SAMPLES, Sample
 from napari_invprob.jobs.simulation import Experiment, Simulation
 from napari_invprob.simulate.molecules import Blinking
+from napari_invprob.simulate.spots import Spots
 from napari_invprob.widgets import layers
 from napari_invprob.widgets.controls import LayerBox, row
 from napari_invprob.widgets.form import Form
@@ -28,26 +29,29 @@ class SimulatePanel(Panel):
         self.input = LayerBox(
             self.viewer, phantoms, tooltip="A built-in phantom, or a sharp image."
         )
-        self.form, self.movie_form = Form(Simulation, self.viewer), Form(Blinking, self.viewer)
+        self.forms: dict[type, Form[Any]] = {
+            kind: Form(kind, self.viewer) for kind in (Simulation, Blinking, Spots)
+        }
         self.place(self.body, row(Label(value="Truth"), self.input))
-        self.place_form(self.form, self.movie_form)
+        self.place_form(*self.forms.values())
         self.run_button = self.button("Simulate", "Add the data and its truth as layers.", self.run)
         self.place(self.footer, self.run_button, self.status)
         self.input.changed.connect(self._input_changed)
         self._input_changed()
 
     @property
-    def _shown_form(self) -> Form[Any]:
-        return self.movie_form if isinstance(self.input.value, MovieSample) else self.form
+    def form(self) -> Form[Any]:
+        chosen = self.input.value
+        return self.forms[Simulation if isinstance(chosen, Image) else type(chosen.simulation)]
 
     def _input_changed(self) -> None:
-        for form in (self.form, self.movie_form):
-            form.basic.visible = form.advanced.visible = form is self._shown_form
+        for form in self.forms.values():
+            form.basic.visible = form.advanced.visible = form is self.form
         if not isinstance(self.input.value, Image):
-            self._shown_form.load(self.input.value.simulation)
+            self.form.load(self.input.value.simulation)
 
     def run(self) -> None:
-        simulation, sample, source = self._shown_form.value(), self.input.value, None
+        simulation, sample, source = self.form.value(), self.input.value, None
         if isinstance(sample, Image):
             source, stack = sample, layers.stack_of(sample)
             sample = Sample(lambda: stack.replace(name=f"{stack.name} simulated"), simulation)

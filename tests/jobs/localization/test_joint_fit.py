@@ -5,8 +5,8 @@ from scipy import optimize, special, stats
 
 import napari_invprob as invprob
 from napari_invprob import InvprobWarning, localize
+from napari_invprob.analysis.background import smooth_surface
 from napari_invprob.analysis.matching import match, pairs
-from napari_invprob.jobs.localization.background import smooth_surface
 from napari_invprob.jobs.localization.fit import FrameFit
 from napari_invprob.jobs.localization.group import Prior
 from napari_invprob.simulate.molecules import Blinking

@@ -6,8 +6,8 @@ from collections.abc import Generator
 import numpy as np
 from scipy import ndimage
 
+from napari_invprob.analysis.background import smooth_surface, under_spots
 from napari_invprob.jobs.localization import moves
-from napari_invprob.jobs.localization.background import smooth_surface, under_spots
 from napari_invprob.jobs.localization.group import FIELDS, FLUX, STALE, WIDTH, Prior, X, Y
 from napari_invprob.jobs.localization.moves import TO_FIT, TO_SEARCH, Field
 
@@ -19,6 +19,10 @@ _DARKEST = 0.02  # Counts. The likelihood of a photon where no light is expected
 _MODEL_ERROR = 0.01  # Of the light of the emitters. No PSF is known better.
 _KNOTS = 12.0  # Widths between the knots of the background.
 _WARY = 0.3  # The share of an emitter's light by which it may hide an error of the background.
+
+
+def _variance(mean: np.ndarray) -> np.ndarray:
+    return np.maximum(mean, 0.3)
 
 
 def _blurred(image: np.ndarray, width: float) -> np.ndarray:
@@ -41,7 +45,7 @@ class FrameFit:
         self, counts: np.ndarray, width: float, spacing: float | None = None, trust: float = 1.0
     ) -> None:
         self.spacing, self.seen = spacing or _KNOTS * width, np.isfinite(counts)
-        background = np.maximum(under_spots(counts, width, self.spacing), _DARKEST)
+        background = np.maximum(under_spots(counts, width, self.spacing, _variance), _DARKEST)
         self.field = field = Field.make(counts, background, width)
         signal = np.maximum(field.data - background, 0)
         error = (_MODEL_ERROR * signal) ** 2 / (background + signal)

@@ -1,5 +1,6 @@
-"""A smooth background under one frame."""
+"""A smooth background under spots."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -93,14 +94,20 @@ def _interpolate(knots: np.ndarray, surface: np.ndarray) -> None:
             surface[y, x] = (1 - v) * above + v * below
 
 
-def under_spots(counts: np.ndarray, width: float, spacing: float) -> np.ndarray:
-    """A first guess: the surface below which the smoothed frame dips no more than noise would."""
-    measured, counts = np.isfinite(counts), np.nan_to_num(counts)
-    surface = np.full_like(counts, np.quantile(counts[measured], 0.3) if measured.any() else 1)
-    smooth = ndimage.gaussian_filter(np.where(measured, counts, surface), 0.7 * width)
+def under_spots(
+    image: np.ndarray, width: float, spacing: float, variance: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """A first guess: the surface below which the smoothed image dips no more than noise would.
+
+    `variance` gives that of a pixel from its mean. NaN marks unmeasured pixels.
+    """
+    measured, image = np.isfinite(image), np.nan_to_num(image)
+    surface = np.full_like(image, np.quantile(image[measured], 0.3) if measured.any() else 1)
+    smooth = ndimage.gaussian_filter(np.where(measured, image, surface), 0.7 * width)
     pixels = 4 * np.pi * (0.7 * width) ** 2
     for _ in range(7):
-        noise = np.maximum(surface, 0.3) / pixels + (_TEXTURE * surface) ** 2
+        noise = variance(surface)
+        noise = noise / pixels + (_TEXTURE * np.minimum(abs(surface), 30 * np.sqrt(noise))) ** 2
         excess = np.maximum(smooth - surface, 0) ** 2 / noise
         surface = smooth_surface(smooth, measured / (1 + excess / 8) ** 2, spacing)
     return surface

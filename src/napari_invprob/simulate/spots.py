@@ -1,0 +1,68 @@
+"""Fields of spots on an uneven background, with their truth."""
+
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from napari_invprob.points import COLUMN, ROW, Sources
+from napari_invprob.settings import Settings, setting
+from napari_invprob.stack import Stack
+
+_FINER = 3  # Samples along a pixel's side.
+_BETA = 2.5  # Of the Moffat profile.
+
+
+class Spots(Settings):
+    """An image of photon counts."""
+
+    scene: Literal["well", "crowd", "cluster"] = setting(
+        "well",
+        "Scene",
+        "A FluoroSpot well; Gaussian spots of σ 1 to 2.5 everywhere; or stars with a Moffat profile"
+        " of FWHM 2, over three decades of flux.",
+    )
+    size: int = setting(512, "Size", "The side of the image.", unit="pixels", ge=16, le=8192)
+    count: int = setting(450, "Spots", "How many there are.", ge=0, le=1_000_000)
+    seed: int = setting(0, "Seed", "The same seed gives the same image.", ge=0)
+
+    def record(self, name: str = "spots") -> tuple[Stack, Sources]:
+        rng, n, count = np.random.default_rng(self.seed), self.size, self.count
+        places = rng.uniform(-0.5, n - 0.5, (count, 2))
+        waves = ndimage.zoom(rng.random((5, 5)), n / 5, order=3, mode="nearest")[:n, :n]
+        light = 50 + 200 * (waves - waves.min()) / np.ptp(waves)
+        sizes, peaks = rng.uniform(1, 2.5, count), rng.uniform(30, 300, count)
+        if self.scene == "well":
+            angle, radius = rng.uniform(0, 2 * np.pi, count), 0.45 * n * np.sqrt(rng.random(count))
+            places = n / 2 + radius[:, None] * np.column_stack([np.sin(angle), np.cos(angle)])
+            inside = np.hypot(*(np.indices((n, n)) - n / 2)) < 0.47 * n
+            light = 30 + ndimage.gaussian_filter(inside * light / 3, n / 25)
+            sizes, peaks = rng.lognormal(0.7, 0.3, count), rng.lognormal(4.8, 0.7, count)
+        elif self.scene == "cluster":  # dN/dF ∝ F⁻², from a peak of five deviations of the sky.
+            light, sizes = np.full((n, n), 100.0), np.full(count, 2 / 2.355)
+            peaks = 50 / (1 - rng.random(count) * (1 - 1e-3))
+        fluxes = np.array(
+            [self._add(light, *spot) for spot in zip(places, sizes, peaks, strict=True)]
+        )
+        columns = {COLUMN: places[:, 1], ROW: places[:, 0], "flux": fluxes, "size [px]": sizes}
+        image = Stack(rng.poisson(light).astype(np.float32), "YX", name=name)
+        return image, Sources(columns, name=f"{name} truth")
+
+    def _add(self, light: np.ndarray, place: np.ndarray, sigma: float, peak: float) -> float:
+        """Gives the flux."""
+        reach, first = (
+            14 if self.scene == "cluster" else int(5 * sigma) + 1,
+            np.round(place).astype(int),
+        )
+        steps = (np.arange(_FINER * (2 * reach + 1)) + 0.5) / _FINER - 0.5 - reach
+        y, x = (steps + whole - exact for whole, exact in zip(first, place, strict=True))
+        squares = (y[:, None] ** 2 + x**2) / sigma**2
+        if self.scene == "cluster":
+            spot = (1 + squares * (2 ** (1 / _BETA) - 1) / (2 * np.log(2))) ** -_BETA
+        else:
+            spot = np.exp(-squares / 2)
+        spot = peak * spot.reshape(-1, _FINER, 2 * reach + 1, _FINER).mean(axis=(1, 3))
+        low, high = np.maximum(first - reach, 0), np.minimum(first + reach + 1, self.size)
+        part = tuple(map(slice, low - first + reach, high - first + reach))
+        light[tuple(map(slice, low, high))] += spot[part]
+        return float(spot.sum())

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from helpers import spots
+from napari.components import ViewerModel
+
+import napari_invprob as invprob
+from napari_invprob.widgets import sessions
+from napari_invprob.widgets.compare import ComparePanel
+from napari_invprob.widgets.reconstruct import ReconstructPanel
+
+PLACES = np.array([[10.0, 12.0], [30.0, 26.0], [20.0, 38.0]])
+IMAGE = spots(PLACES + 0.5, [6000, 6000, 900], background=100)
+
+
+@pytest.fixture
+def panel(qtbot, wait):
+    viewer = ViewerModel()
+    viewer.add_image(IMAGE, name="sky", scale=(2, 2), translate=(5, -9))
+    panel = ReconstructPanel(viewer)
+    qtbot.addWidget(panel)
+    panel.form.controls["job"].value = "sources"
+    yield panel
+    panel.stop()
+
+
+def test_the_method_follows_the_job(panel):
+    for job in ("sources", "localize", "sources", "deconvolve"):
+        panel.form.controls["job"].value = job
+        assert panel.recipe == invprob.Recipe(job=job)
+
+
+def test_a_run_fills_its_layers_and_lam_is_live(panel, wait, notices):
+    panel.run()
+    wait(panel)
+    layers = panel.viewer.layers
+    found = layers["sky sources"]
+    np.testing.assert_allclose(found.data_to_world(found.data[0]), [25, 15], atol=0.3)
+    np.testing.assert_array_equal(found.features["flux"], invprob.find_sources(IMAGE)["flux"])
+    total = sum(layers[f"sky {name}"].data for name in ("foreground", "background", "residual"))
+    np.testing.assert_allclose(total, IMAGE, atol=1e-3)
+    assert panel.status.text().startswith("3 sources")
+    assert layers["sky dictionary"].data.max() == 1
+    panel.strength.slider.value = 35
+    wait(panel)
+    assert len(found.data) == 2
+    assert panel.status.text().startswith("2 sources")
+    assert not [notice for notice in notices if notice[0] == "error"]
+
+
+def test_kernels_are_cut_at_boxes_and_clicks(panel, wait, notices):
+    panel.cut_button.native.click()
+    assert "Mark the kernels first" in notices[-1][1]
+    panel.viewer.add_shapes([[[15, 3], [35, 27]]], shape_type="rectangle")
+    panel.cut_kernels()
+    panel.viewer.add_points([[65, 43]])
+    panel.cut_kernels()
+    box, click = (cut.stack().data for cut in panel.recipe.job.kernels)
+    np.testing.assert_array_equal(box, IMAGE[5:16, 6:19])
+    np.testing.assert_array_equal(click, IMAGE[23:38, 19:34])
+    panel.run()
+    wait(panel)
+    assert len(panel.viewer.layers["sky sources"].data) == 3
+
+
+def test_a_preview_keeps_the_coordinates_of_the_whole(panel, wait, monkeypatch):
+    monkeypatch.setattr(sessions, "LARGE", 100)
+    monkeypatch.setattr(
+        sessions.Session, "visible", lambda *_: {"Y": slice(20, 40), "X": slice(15, 35)}
+    )
+    panel.run()
+    wait(panel)
+    np.testing.assert_allclose(
+        panel.viewer.layers["sky sources preview"].data, [[30, 26]], atol=0.2
+    )
+    panel.apply_to_all()
+    wait(panel)
+    assert len(panel.viewer.layers["sky sources"].data) == 3
+    assert "sky sources preview" not in panel.viewer.layers
+
+
+def test_compare_sets_l1_beside_the_groups(panel, qtbot, wait):
+    qtbot.addWidget(compare := ComparePanel(panel.viewer))
+    compare.count.value = 1
+    compare.run()
+    wait(compare)
+    cells = compare.comparison.sweep.cells()
+    assert [(c.label, cell.measures["sources"]) for c, _, cell in cells] == [
+        ("group", 3),
+        ("l1", 3),
+    ]
