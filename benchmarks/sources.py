@@ -91,7 +91,7 @@ def speed():
     H = Dictionary(kernels, y.shape)
     objective = LeastSquares(y) @ H + lam * MapGroups([[k] for k in range(6)], 6)
     zero = np.zeros(H.in_shape, np.float32)
-    goal = 1.001 * objective(FISTA(iterations=2500, tol=0).solve(objective, zero).x)
+    goal = 1.001 * objective(FISTA(iterations=2000, tol=0).solve(objective, zero).x)
     count = next(i.count for i in FISTA(tol=0).iterate(objective, zero) if objective(i.x) < goal)
 
     def peer(module, options, iterations, callback=None):
@@ -117,10 +117,10 @@ def speed():
         peer(module, options, limit, reached)
         return done[0] if done else None
 
-    grid = [(admm, {"rho": rho, "AutoRho": {"Enabled": False}}) for rho in (1.0, 0.5, 2.0, 4.0)]
+    grid = [(admm, {"rho": rho, "AutoRho": {"Enabled": False}}) for rho in (0.5, 0.3, 0.2, 0.8)]
     contenders, limit = {"ours": lambda: FISTA(iterations=count, tol=0).solve(objective, zero)}, 400
     for module, options in [*grid, (admm, {}), (pgm, {"L": H.norm_bound**2})]:
-        if needed := iterations_to_goal(module, options, 2 * count if module is pgm else limit):
+        if needed := iterations_to_goal(module, options, 1200 if module is pgm else limit):
             limit = min(limit, needed) if module is admm else limit
             contenders[f"{module.__name__} {options}: {needed}"] = (
                 lambda a=(module, options, needed): peer(*a)

@@ -93,8 +93,13 @@ def relative_change(x: Array, previous: Array, window: tuple[slice, ...] | None 
     else:
         new, move = x[window], x[window] - previous[window]
         step, energy, level = inner(move, move), inner(new, new), total(new)
+    return change_from(step, energy, level, size=size(x[window]))
+
+
+def change_from(step: float, energy: float, level: float, *, size: int) -> float:
+    """`relative_change` from ‖x − previous‖², ‖x‖² and Σx."""
     # A flat image has no contrast to measure against, so its level stands in.
-    contrast = max(energy - level**2 / size(x[window]), 1e-4 * energy)
+    contrast = max(energy - level**2 / size, 1e-4 * energy)
     return math.sqrt(step / contrast) if contrast else float(step > 0)
 
 

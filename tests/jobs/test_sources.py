@@ -37,7 +37,7 @@ def test_the_dictionary_is_zero_padded_convolution_by_either_path():
     np.testing.assert_allclose(dense(H.adjoint, shape), A.T, atol=1e-9)
 
 
-@pytest.mark.parametrize("momentum", ["restarted", "beck-teboulle", "chambolle-dossal"])
+@pytest.mark.parametrize("momentum", ["adaptive", "beck-teboulle", "chambolle-dossal"])
 @pytest.mark.parametrize("general", [False, True], ids=["equation 5", "any groups"])
 def test_problem_4_against_a_dense_solve(momentum, general):
     A, w, lam, n = matrix(KERNELS, SHAPE), abs(random(SHAPE, 1)), 0.8, 56

@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from napari_invprob.arrays import Array, compilable, floating, namespace
+from napari_invprob.arrays import Array, aligned, compilable, floating, namespace
 from napari_invprob.compute import kernel, parallel_map, subkernel, uint64
 from napari_invprob.errors import InputError
 from napari_invprob.operators.base import Operator
 from napari_invprob.operators.convolution import Convolution
+from napari_invprob.operators.stencil import add_scaled
 from napari_invprob.operators.window import Crop
 
+_SPARE = 7
 _MOST_TAPS = 300  # Over all separable parts of a kernel. With more, the FFT is faster.
 
 
@@ -45,9 +47,13 @@ class Dictionary(Operator):
     def _adjoint(self, y: Array) -> Array:
         if not compilable(y):
             return namespace(y).stack([f.by_fft.adjoint(y) for f in self._filters])
-        out = np.zeros(self.in_shape, y.dtype)
-        maps = list(zip(self._filters, out, strict=True))
-        parallel_map(lambda pair: pair[0].add(y, pair[1], adjoint=True), maps, out.size)
+        out = aligned(self.in_shape, y.dtype)
+
+        def correlate(k: int) -> None:
+            out[k] = 0
+            self._filters[k].add(y, out[k], adjoint=True)
+
+        parallel_map(correlate, range(len(out)), out.size)
         return out
 
     @cached_property
@@ -89,42 +95,59 @@ class _Filter:
             return
         x = np.ascontiguousarray(x)
         for part in self.parts:
-            down, across = (np.array(taps if adjoint else taps[::-1], x.dtype) for taps in part)
-            _correlate(x, down, across, np.zeros(x.shape[1] + across.size + 3, x.dtype), out)
+            down, across = (
+                np.array([*taps[:: 1 if adjoint else -1], *[0] * _SPARE], x.dtype) for taps in part
+            )
+            _correlate(x, down, across, np.zeros(x.shape[1] + across.size, x.dtype), out)
 
 
 @subkernel
-def _tap(taps: np.ndarray, k: int, end: int) -> float:
-    return taps[k] if k < end else taps.dtype.type(0)
+def _add_eight(
+    to: np.ndarray, n: int, taps: np.ndarray, source: np.ndarray, at: int, stride: int
+) -> None:
+    """to[i] += Σ taps[k] · source[at + k · stride + i]. A store costs as much as several loads."""
+    a, b, c, d, e, f, g, h = taps[0], taps[1], taps[2], taps[3], taps[4], taps[5], taps[6], taps[7]
+    p, q, r, s = (
+        source[at:],
+        source[at + stride :],
+        source[at + 2 * stride :],
+        source[at + 3 * stride :],
+    )
+    at += 4 * stride
+    t, u, v, w = (
+        source[at:],
+        source[at + stride :],
+        source[at + 2 * stride :],
+        source[at + 3 * stride :],
+    )
+    for i in range(uint64(n)):
+        to[i] += (
+            a * p[i] + b * q[i] + c * r[i] + d * s[i] + e * t[i] + f * u[i] + g * v[i] + h * w[i]
+        )
 
 
 @kernel
 def _correlate(
     x: np.ndarray, down: np.ndarray, across: np.ndarray, line: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add the separable correlation to `out`, a row at a time and four taps in each pass."""
-    height, n, last = len(x), uint64(x.shape[1]), len(x) - 1
-    middle = line[across.size // 2 :]
+    """Add the separable correlation to `out`, a row at a time. The taps end in `_SPARE` zeros."""
+    (height, width), flat = x.shape, x.reshape(-1)
+    tall, wide = down.size - _SPARE, across.size - _SPARE
+    middle = line[wide // 2 :]
     for y in range(height):
-        top = y - down.size // 2
-        end = min(down.size, height - top)
-        for i in range(n):
+        top = y - tall // 2
+        k, end = max(-top, 0), min(tall, height - top)
+        for i in range(uint64(width)):
             middle[i] = 0
-        for k in range(max(-top, 0), end, 4):
-            a, b, c, d = (
-                down[k],
-                _tap(down, k + 1, end),
-                _tap(down, k + 2, end),
-                _tap(down, k + 3, end),
-            )
-            p, q = x[top + k], x[min(top + k + 1, last)]
-            r, s = x[min(top + k + 2, last)], x[min(top + k + 3, last)]
-            for i in range(n):
-                middle[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
-        row, end = out[y], across.size
-        for k in range(0, end, 4):
-            a, b = across[k], _tap(across, k + 1, end)
-            c, d = _tap(across, k + 2, end), _tap(across, k + 3, end)
-            p, q, r, s = line[k:], line[k + 1 :], line[k + 2 :], line[k + 3 :]
-            for i in range(n):
-                row[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
+        while k < end:
+            if end - k > 2 and top + k + 8 <= height:
+                _add_eight(middle, width, down[k:], flat, (top + k) * width, width)
+                k += 8
+            else:
+                add_scaled(middle, 0, flat, (top + k) * width, width, down[k])
+                k += 1
+        for k in range(0, wide, 8):
+            if wide - k > 1:
+                _add_eight(out[y], width, across[k:], line, k, 1)
+            else:
+                add_scaled(out[y], 0, line, k, width, across[k])

@@ -44,6 +44,8 @@ class Step(NamedTuple):
     state: Any = None
     final: str | None = None
     """Why no step follows, if the method itself has ended."""
+    change: float | None = None
+    """That of `Iterate`, if the step gave it at no cost."""
 
 
 def iterations_setting(default: int | None) -> Any:
@@ -119,7 +121,8 @@ def _iterates(
     seconds, resumed = 0.0, time.perf_counter()
     changes: deque[float] = deque(maxlen=patience)
     for count, step in enumerate(steps, 1):
-        changes.append(relative_change(step.x, x, view.window if view else None))
+        window = view.window if view else None
+        changes.append(relative_change(step.x, x, window) if step.change is None else step.change)
         x = step.x
         if not math.isfinite(changes[-1]):
             raise InputError(

@@ -9,8 +9,8 @@ from napari_invprob.arrays import Array, inner, namespace
 from napari_invprob.costs import Cost, KullbackLeibler
 from napari_invprob.costs.base import Objective
 from napari_invprob.settings import setting
+from napari_invprob.solvers import group_thresholding
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
-from napari_invprob.solvers.group_thresholding import GroupThresholding
 from napari_invprob.solvers.inner_prox import InnerProx
 from napari_invprob.solvers.penalties import stiffness
 from napari_invprob.solvers.structure import (
@@ -21,12 +21,12 @@ from napari_invprob.solvers.structure import (
 )
 from napari_invprob.solvers.thresholding import Thresholding
 
-Momentum = Literal["restarted", "beck-teboulle", "chambolle-dossal"]
+Momentum = Literal["adaptive", "beck-teboulle", "chambolle-dossal"]
 
 
 def momentum_setting() -> Any:
-    help = "FISTA's sequence. 'restarted' is Beck and Teboulle's, begun anew when it overshoots."
-    return setting("restarted", "Momentum", help, advanced=True)
+    help = "FISTA's sequence. 'adaptive' is Beck and Teboulle's, with restarts or longer steps."
+    return setting("adaptive", "Momentum", help, advanced=True)
 
 
 class ISTA(IterativeSolver):
@@ -43,7 +43,7 @@ class ISTA(IterativeSolver):
         return repeat(0.0)
 
     @property
-    def _restarts(self) -> bool:
+    def _adapts(self) -> bool:
         return False
 
     def objection(self, objective: Cost) -> str | None:
@@ -57,19 +57,18 @@ class ISTA(IterativeSolver):
         x = box.prox(x) if box else x
         rough, known = [term for term in objective.terms if not term.smooth], smooth.lipschitz
         step = 1 / (known or stiffness(smooth.terms, x))
-        if known and (
-            fused := Thresholding.of(rough, x, step) or GroupThresholding.of(rough, x, step)
-        ):
+        if known and group_thresholding.suits(smooth, rough, x):
+            terms = smooth.terms[0], rough[0]
+            return group_thresholding.group_steps(*terms, x, self._momenta(), self._adapts)
+        if known and (fused := Thresholding.of(rough, x, step)):
             return self._fused_steps(smooth, fused, x)
         return self._plain_steps(objective, smooth, InnerProx(rough, x), x, step)
 
-    def _fused_steps(
-        self, smooth: Cost, fused: Thresholding | GroupThresholding, x: Array
-    ) -> Iterator[Step]:
+    def _fused_steps(self, smooth: Cost, fused: Thresholding, x: Array) -> Iterator[Step]:
         ahead, momenta = x.copy(), self._momenta()
         while True:
             x, against = fused(x, ahead, smooth.gradient(ahead), next(momenta))
-            if against and self._restarts:
+            if against and self._adapts:
                 ahead[...], momenta = x, islice(self._momenta(), 1, None)
             yield Step(x)
 
@@ -93,7 +92,7 @@ class ISTA(IterativeSolver):
                 step *= 1.05
             # Momentum would pile up the errors of an inexact prox, so then the value must fall too.
             before, value = value, math.inf if prox.exact else objective(new)
-            if value > before or (self._restarts and inner(ahead - new, new - x) > 0):
+            if value > before or (self._adapts and inner(ahead - new, new - x) > 0):
                 momenta = self._momenta()
             ahead = new + next(momenta) * (new - x)
             if box and not known:
@@ -124,8 +123,8 @@ class FISTA(ISTA):
             yield done / (done + 4) if self.momentum == "chambolle-dossal" else (previous - 1) / t
 
     @property
-    def _restarts(self) -> bool:
-        return self.momentum == "restarted"
+    def _adapts(self) -> bool:
+        return self.momentum == "adaptive"
 
 
 class GradientDescent(ISTA):

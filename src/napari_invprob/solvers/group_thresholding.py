@@ -1,78 +1,106 @@
-"""FISTA's step under groups of maps, as one compiled pass."""
+"""FISTA for least squares and groups of maps, with the pointwise work in one compiled pass."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from napari_invprob.arrays import Array, compilable
+from napari_invprob.arrays import Array, aligned, change_from, compilable, inner
 from napari_invprob.compute import kernel, uint64
-from napari_invprob.costs import MapGroups
+from napari_invprob.costs import Cost, LeastSquares, MapGroups
 from napari_invprob.costs.base import Term
+from napari_invprob.solvers.base import Step
 
-_PIECE = 512
+_PIECE = 1024
+_GROWTH = 1.05
 
 
-class GroupThresholding:
-    def __init__(self, cost: MapGroups, weight: float, x: np.ndarray, step: float) -> None:
-        self.labels, self.groups, self.step = cost.labels, int(cost.labels.max()) + 1, step
-        self.thresholds = np.full(x.shape[1:], step * weight * cost.weights, x.dtype).ravel()
-        self.work = np.empty(_PIECE, x.dtype)
+def suits(smooth: Cost, rough: Sequence[Term], x: Array) -> bool:
+    kinds = [type(term.cost) for term in (*smooth.terms, *rough)]
+    return kinds == [LeastSquares, MapGroups] and rough[0].operator is None and compilable(x)
 
-    @classmethod
-    def of(cls, rough: Sequence[Term], x: Array, step: float) -> GroupThresholding | None:
-        """If that is what the non-smooth terms are."""
-        match rough:
-            case [Term(MapGroups() as cost, None, weight)] if type(cost) is MapGroups:
-                return cls(cost, weight, x, step) if compilable(x) else None
-        return None
 
-    def __call__(
-        self, x: np.ndarray, ahead: np.ndarray, gradient: np.ndarray, momentum: float
-    ) -> tuple[np.ndarray, bool]:
-        """As `Thresholding`, but the next estimate takes the memory of `gradient` if it may."""
-        own = gradient.flags.owndata and gradient.flags.c_contiguous and gradient is not ahead
-        new, numbers = (
-            gradient if own else np.array(gradient, order="C"),
-            np.array([self.step, momentum], x.dtype),
-        )
-        maps = (a.reshape(len(x), -1) for a in (x, ahead, new))
-        return new, _step(*maps, self.labels, self.groups, self.thresholds, numbers, self.work) > 0
+def group_steps(
+    fit: Term, penalty: Term, x: np.ndarray, momenta: Iterator[float], adaptive: bool
+) -> Iterator[Step]:
+    """Along sparse moves the curvature is far below the Lipschitz constant. An `adaptive` step
+    grows, and is halved whenever it proves too long."""
+    groups, outer = penalty.cost, fit.outer
+    assert isinstance(groups, MapGroups)
+    safe = step = 1 / (fit.lipschitz or 1.0)
+    prices = np.full(x.shape[1:], penalty.weight * groups.weights, x.dtype).ravel()
+    work, count = np.empty(_PIECE, x.dtype), groups.labels.max() + 1
+    x = previous = np.require(x, requirements=("C", "W"))
+    image = image_ahead = fit.forward(x)  # The operator is linear, so it is applied once a step.
+    momentum = 0.0
+    while True:
+        slope = outer.gradient(image_ahead)
+        gradient = np.require(fit.backward(slope), x.dtype, ("C", "W"))
+        new, before = aligned(x.shape, x.dtype), image
+        while True:
+            maps = (a.reshape(len(x), -1) for a in (x, previous, gradient, new))
+            numbers = np.array([step, momentum], x.dtype)
+            length, *moments = _step(*maps, groups.labels, count, prices, numbers, work)
+            image = fit.forward(new)
+            if (
+                step == safe
+                or step * inner(outer.gradient(image) - slope, image - image_ahead) <= length
+            ):
+                break
+            step = max(step / 2, safe)
+        del gradient
+        x, previous, momentum = new, x, next(momenta)
+        step *= _GROWTH if adaptive and length else 1
+        image_ahead = image + momentum * (image - before)
+        yield Step(x, change=change_from(*moments, size=x.size))
 
 
 @kernel
 def _step(
     x: np.ndarray,
-    ahead: np.ndarray,
+    previous: np.ndarray,
+    gradient: np.ndarray,
     new: np.ndarray,
     labels: np.ndarray,
     groups: int,
-    thresholds: np.ndarray,
+    prices: np.ndarray,
     numbers: np.ndarray,
     work: np.ndarray,
-) -> float:
+) -> tuple[float, float, float, float]:
+    """Step from ahead = x + momentum · (x − previous).
+
+    Gives ‖new − ahead‖², ‖new − x‖², ‖new‖² and Σ new.
+    """
     f = x.dtype.type
-    (step, momentum), against = numbers, 0.0
+    step, momentum = numbers
+    length = moved = energy = level = 0.0
     for start in range(0, x.shape[1], _PIECE):
-        n, reach = uint64(min(_PIECE, x.shape[1] - start)), thresholds[start:]
+        n, price = uint64(min(_PIECE, x.shape[1] - start)), prices[start:]
         for group in range(-1, groups):
             for i in range(n):
                 work[i] = f(1e-30)
             for k in range(len(x)):
                 if labels[k] == group:
-                    z, value = ahead[k, start:], new[k, start:]
+                    old, older = x[k, start:], previous[k, start:]
+                    slope, value = gradient[k, start:], new[k, start:]
                     for i in range(n):
-                        value[i] = max(z[i] - step * value[i], f(0))
+                        ahead = old[i] + momentum * (old[i] - older[i])
+                        value[i] = max(ahead - step * slope[i], f(0))
                         work[i] += value[i] * value[i]
             for i in range(n):
-                work[i] = max(f(1) - reach[i] / np.sqrt(work[i]), f(0)) if group >= 0 else f(1)
+                work[i] = (
+                    max(f(1) - step * price[i] / np.sqrt(work[i]), f(0)) if group >= 0 else f(1)
+                )
             for k in range(len(x)):
                 if labels[k] == group:
-                    old, z, value, part = x[k, start:], ahead[k, start:], new[k, start:], f(0)
+                    old, older, value = x[k, start:], previous[k, start:], new[k, start:]
+                    a = b = c = d = f(0)
                     for i in range(n):
                         v = value[i] * work[i]
-                        part += (z[i] - v) * (v - old[i])
-                        value[i], z[i] = v, v + momentum * (v - old[i])
-                    against += part
-    return against
+                        move = v - old[i]
+                        turn = move - momentum * (old[i] - older[i])
+                        a, b, c, d = a + turn * turn, b + move * move, c + v * v, d + v
+                        value[i] = v
+                    length, moved, energy, level = length + a, moved + b, energy + c, level + d
+    return length, moved, energy, level

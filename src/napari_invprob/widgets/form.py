@@ -73,7 +73,7 @@ class Form(Generic[S]):
                 self._add(option, f"{path}.", advanced or field.advanced, (*within, field.family))
 
     def _control(self, field: Description, options: list[type[Choice]]) -> Any:
-        label = _label(field)
+        label = f"{field.title} ({field.unit})" if field.unit else field.title
         if field.annotation == ImageSources:
             return ImagePicker(self._viewer, label=label)
         if not options and not field.words:
@@ -113,7 +113,6 @@ class Form(Generic[S]):
             if field is None:
                 continue
             chosen = field.family.option(control.value).summary() if field.family else ""
-            control.label = _label(field)
             control.tooltip = f"<p>{field.help}</p><p>{chosen}</p>".removesuffix("<p></p>")
             if isinstance(control, LineEdit):
                 default = field.blank if field.default in (None, ()) else _text(field.default)
@@ -181,10 +180,6 @@ class Form(Generic[S]):
                 control.value = value.name if field.family else value
         for inner, described in self._fields(type(value), f"{path}.") if field.family else ():
             self._load(inner, described, getattr(value, described.name))
-
-
-def _label(field: Description) -> str:
-    return f"{field.title} ({field.unit})" if field.unit else field.title
 
 
 def _text(value: Any) -> str:

@@ -50,7 +50,8 @@ def calibrate(
 ) -> Generator[None, None, Calibration]:
     """Fit, learn from the fits, and fit again. `given_width` is the PSF's, if that is known."""
     few = tiles[: 1 + _SAMPLES // tiles[0].size]
-    width = given_width or width_from_spectrum(few)
+    spectral = width_from_spectrum(few)
+    width = given_width or spectral
     yield
     # This prior knows little, and so leaves close pairs as single bright spots.
     known = Calibration(measure(NoiseCurve(few)), Prior(width, 0.0, 1.0, 1.0, 5.0), spacing)
@@ -70,6 +71,10 @@ def calibrate(
         seen, spread = population.widths(alone) or (width, 0.0)
         error = float(np.median(alone[:, WIDTH_VARIANCE])) ** 0.5 / width if len(alone) else 0.0
         width = given_width or float(np.clip(seen, NARROWEST, WIDEST))
+        # In a crowd, spots that are out of focus get split, and so only the sharp ones stand alone.
+        # The spectrum sees them all.
+        if _crowding(prior) > 0.3 and 1.05 < spectral / width < 1.25:
+            width = seen = spectral
         spread = min(math.hypot(spread, max(abs(seen / width - 1) - 0.05, 0)), 0.3)
         prior = prior._replace(width=width, width_spread=spread * (spread >= _LEAST_WIDTH_SPREAD))
         alone = yield from _measured(fits, prior)
@@ -80,6 +85,11 @@ def calibrate(
             prior = prior._replace(flux=flux, flux_spread=spread, lam=_price(fits, width))
         for fit in fits if step < passes - 1 else ():
             yield from fit.steps(prior, rounds=1)
+    if given_width and width != given_width:
+        warn(
+            f"The spots are {width / given_width - 1:.0%} wider than the PSF, as when some are out"
+            " of focus. The joint fit takes their own width."
+        )
     if abs(seen / width - 1) > 0.15:
         warn(
             f"The spots are {seen / width:.2f} times as wide as the PSF. Check its width and the"

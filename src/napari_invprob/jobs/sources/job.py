@@ -95,9 +95,9 @@ class SourceFinding(SceneJob):
         blank="a surface",
     )
     method: Penalty = setting("group", "Method", "What a source costs.")
-    background_scale: float | None = setting(
+    background_step: float | None = setting(
         None,
-        "Background scale",
+        "Background step",
         "Between the knots of the surface.",
         unit="px",
         blank="from the spots",
@@ -179,8 +179,8 @@ class SourceFinding(SceneJob):
         shapes = self._given_shapes(reach)
         if shapes is None:
             rough = noise.scaled(_excess(tiles, noise, 1.5))
-            shapes = yield from learn(tiles, rough, self.background_scale)
-        spacing = self.background_scale or max(
+            shapes = yield from learn(tiles, rough, self.background_step)
+        spacing = self.background_step or max(
             4 * (max(shapes.widths) + np.median(shapes.widths)), 12
         )
         excess = _excess(tiles, noise, float(np.median(shapes.widths)))

@@ -105,7 +105,7 @@ class Separation(Separator):
         """Fit the sources and correct the background in turn. Gives the background."""
         first, careful = background, fit.canvas.precision
         for again in (False, True, True):
-            if again and self.shapes.alike and len(fit.sources):
+            if again and len(fit.sources):
                 typical = fit.sources[np.argsort(fit.widths)[len(fit.sources) // 2]]
                 fit.look_again(typical, max(ADMITTED * least, 2.0))
             yield from fit.polish(5, 0.85 * least)

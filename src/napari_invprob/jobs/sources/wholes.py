@@ -1,6 +1,7 @@
 """One row for an extended object, which takes several sources to fit."""
 
 import numpy as np
+from scipy import ndimage
 
 from napari_invprob.jobs.sources.refit import FLUX, SIGNIFICANCE, X, Y
 
@@ -16,21 +17,22 @@ def wholes(
     """
     at = np.clip(sources[:, [Y, X]].round().astype(int), 0, np.array(light.shape) - 1)
     climbed, steps = at, np.array(sorted(np.ndindex(3, 3), key=lambda s: s != (1, 1))) - 1
+    outline = ndimage.gaussian_filter(light, 0.6 * np.median(widths)) if len(at) else light
     for _ in range(100):
         around = np.clip(climbed[:, None] + steps, 0, np.array(light.shape) - 1)
-        best = light[around[..., 0], around[..., 1]].argmax(axis=1)
+        best = outline[around[..., 0], around[..., 1]].argmax(axis=1)
         if not best.any():
             break
         climbed = around[np.arange(len(at)), best]
     peak = np.unique(climbed @ [light.shape[1], 1], return_inverse=True)[1]
     flux, places = sources[:, FLUX], sources[:, [Y, X]]
     own, here, top = flux / (2 * np.pi * widths**2), light[*at.T], light[*climbed.T]
-    apart = (
-        (np.linalg.norm(places - climbed, axis=1) > 0.8 * widths)
-        & (own > 0.5 * here)
-        & (own > 0.15 * top)
+    away, bright = (
+        np.linalg.norm(places - climbed, axis=1) / widths,
+        top > _BRIGHT * noise[*climbed.T],
     )
-    apart &= (np.bincount(peak)[peak] <= 2) | (top < _BRIGHT * noise[*climbed.T])
+    apart = (away > np.where(bright, 1.5, 0.8)) & (own > 0.5 * here) & (own > 0.15 * top)
+    apart &= (np.bincount(peak)[peak] <= 2) | ~bright
     peak = np.where(apart, len(peak) + np.arange(len(peak)), peak)
     order = np.argsort(-flux)
     _, leaders, owner = np.unique(peak[order], return_index=True, return_inverse=True)
