@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from helpers import observed, scene
+from helpers import observed, scene, spots
 
 import napari_invprob as invprob
 
@@ -17,10 +17,12 @@ def examples(page, language):
 def test_python_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     invprob.write("cells.tif", invprob.Stack(observed(scene()), "YX", {"Y": 0.05, "X": 0.05}))
+    invprob.write("movie.tif", invprob.Stack([spots([(9, 9), (20, 30)])] * 3))
     names = {}
     for example in examples("python.md", "python"):
         exec(example, names)
     assert (names["again"].data == names["result"].data).all()
+    assert (len(names["molecules"]), len(names["spots"])) == (6, 2)
     assert "Converged" in names["iterate"].stop_reason
 
 

@@ -89,6 +89,7 @@ def test_the_challenges_columns_and_other_units(tmp_path):
         ("x [nm],y [nm]\n1,2\n3", "Line 3"),
         ("x [nm],y [nm]\n1,2\n3,", "lacks a number"),
         ("x [nm];y [nm]\n1,234;2.5", "Line 2 .* '1,234'"),
+        ("id,x [nm],y [nm]\n1,1,2\n2,3,4\nTotal,4,6", "Line 4 .* 'Total'"),
         ("frame,x [nm],y [nm]\n1.5,1,2", "whole numbers"),
     ],
 )

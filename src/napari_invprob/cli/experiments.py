@@ -15,7 +15,8 @@ from napari_invprob.analysis.matching import TOLERANCES, match, match_sources
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import report
-from napari_invprob.engine.sweep import BaseSweep, PointSweep, SceneSweep, Sweep
+from napari_invprob.engine.sweep import BaseSweep, Sweep
+from napari_invprob.engine.table_sweeps import PointSweep, SceneSweep
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output

@@ -66,7 +66,8 @@ class Table:
                     plain = cell.replace("−", "-")
                     values[row] = float(plain if unclear else plain.replace(",", "."))
             except ValueError:
-                if not numeric:
+                # A word under a first column of numbers starts a line of totals, not data.
+                if not numeric and not (index == 0 and 1 < row == len(cells) - 1):
                     return np.array(cells, dtype=object)
                 raise InputError(
                     f"Line {self._lines[row]} of {self.path} has {cell!r} under"

@@ -50,7 +50,7 @@ def read(path: Path, lazy: bool) -> Stack:
 def _planes(path: Path, tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Planes | None:
     """`None` if pages and planes do not correspond."""
     shape, dtype, size = series.shape, series.dtype, series.keyframe.size
-    depths = [d for d in range(2, len(shape)) if math.prod(shape[-d:]) == size]
+    depths = [d for d in range(2, len(shape) + 1) if math.prod(shape[-d:]) == size]
     if not depths:
         return None
     if (offset := series.dataoffset) is not None:  # Also ImageJ's files over 4 GB, with one page.

@@ -14,16 +14,14 @@ from napari.components import ViewerModel
 from napari.experimental import link_layers
 from napari.layers import Image
 from qtpy.QtWidgets import (
-    QCheckBox,
-    QGridLayout,
-    QGroupBox,
     QTabWidget,
 )
 
 from napari_invprob.engine import report
 from napari_invprob.engine.plan import Region
 from napari_invprob.engine.progress import Progress
-from napari_invprob.engine.sweep import BaseSweep, Column, PointSweep, SceneSweep, Sweep, geometric
+from napari_invprob.engine.sweep import BaseSweep, Column, Sweep, geometric
+from napari_invprob.engine.table_sweeps import PointSweep, SceneSweep
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.table import write_table
@@ -31,11 +29,10 @@ from napari_invprob.jobs.localization import Localization, Method
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Regularizer
 from napari_invprob.jobs.sources import Penalty, SourceFinding
-from napari_invprob.settings import Choice
 from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import layers, points
-from napari_invprob.widgets.controls import LayerBox, Rows, ask_save, row
+from napari_invprob.widgets.controls import LayerBox, Rows, Ticks, ask_save, row
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.reconstruct import ReconstructPanel, announcer
@@ -62,30 +59,6 @@ _HEADINGS = {
     "residual_correlation": "correlation",
     "error": "error",
 }
-
-
-class Ticks(QGroupBox):
-    """A tick for each option of a family."""
-
-    def __init__(self, title: str, family: type[Choice], ticked: tuple[str, ...] = ()) -> None:
-        super().__init__(title)
-        self.setToolTip("With none ticked, the one in the Reconstruct panel is used.")
-        self.boxes: dict[str, QCheckBox] = {}
-        grid = QGridLayout(self)
-        grid.setContentsMargins(4, 12, 4, 2)
-        grid.setSpacing(0)
-        for name, option in family.options.items():
-            if option.label != "Automatic":
-                box = QCheckBox(option.label)
-                box.setChecked(name in ticked)
-                box.setToolTip(f"<p>{option.summary()}</p>")
-                grid.addWidget(box, *divmod(len(self.boxes), 2))
-                self.boxes[name] = box
-
-    def ticked(self, current: Choice) -> list[Any]:
-        """The `current` option keeps its settings."""
-        names = [name for name, box in self.boxes.items() if box.isChecked()]
-        return [current if name == current.name else name for name in names]
 
 
 @dataclass(eq=False)

@@ -11,8 +11,11 @@ from magicgui.widgets import ComboBox, Container, Label, PushButton, Slider
 from napari.components import ViewerModel
 from qtpy.QtWidgets import (
     QAbstractItemView,
+    QCheckBox,
     QComboBox,
     QFileDialog,
+    QGridLayout,
+    QGroupBox,
     QSizePolicy,
     QTableWidget,
     QTableWidgetItem,
@@ -24,6 +27,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.io.table import shown
 from napari_invprob.jobs.images import InlineImage
 from napari_invprob.points import Points, Sources
+from napari_invprob.settings import Choice
 from napari_invprob.stack import Stack
 from napari_invprob.widgets.layers import images, stack_of
 
@@ -74,6 +78,30 @@ def save_result(parent: QWidget, result: Stack | Points | Sources) -> None:
                 path, overwrite=False
             )  # The dialog did not ask about its companion.
         io.write(path, result, overwrite=True)
+
+
+class Ticks(QGroupBox):
+    """A tick for each option of a family."""
+
+    def __init__(self, title: str, family: type[Choice], ticked: tuple[str, ...] = ()) -> None:
+        super().__init__(title)
+        self.setToolTip("With none ticked, the one in the Reconstruct panel is used.")
+        self.boxes: dict[str, QCheckBox] = {}
+        grid = QGridLayout(self)
+        grid.setContentsMargins(4, 12, 4, 2)
+        grid.setSpacing(0)
+        for name, option in family.options.items():
+            if option.label != "Automatic":
+                box = QCheckBox(option.label)
+                box.setChecked(name in ticked)
+                box.setToolTip(f"<p>{option.summary()}</p>")
+                grid.addWidget(box, *divmod(len(self.boxes), 2))
+                self.boxes[name] = box
+
+    def ticked(self, current: Choice) -> list[Any]:
+        """The `current` option keeps its settings."""
+        names = [name for name, box in self.boxes.items() if box.isChecked()]
+        return [current if name == current.name else name for name in names]
 
 
 class Rows(QTableWidget):

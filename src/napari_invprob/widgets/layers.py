@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -50,9 +51,17 @@ def stack_of(layer: Image) -> Stack:
 def _source_file(layer: Image, shape: tuple[int, ...]) -> Stack | None:
     if layer.source.path:
         with suppress(InputError, OSError), warnings_to(lambda _: None):
-            if (file := io.read(Path(layer.source.path), lazy=True)).shape == shape:
+            path = Path(layer.source.path)
+            if (file := _header(path, path.stat().st_mtime_ns)).shape == shape:
                 return file
     return None
+
+
+@lru_cache(maxsize=16)
+def _header(path: Path, modified: int) -> Stack:
+    """Each move of the slider asks for it, and a file of many pages is slow to open."""
+    file = io.read(path, lazy=True)
+    return file.replace(data=np.broadcast_to(0, file.shape))
 
 
 def layer_data(stack: Stack, **extra: Any) -> LayerData:

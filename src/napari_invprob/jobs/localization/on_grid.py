@@ -169,7 +169,7 @@ class _GridFinder(MoleculeFinder):
         faintest = 5 * math.sqrt(4 * math.pi * level) * self.prior.width
         photons = self.camera.excess * max(0.35 * self.prior.flux * (emitters > 0), faintest)
         guess = self.method.lam_for(photons, self._blur(frame.shape))
-        if emitters < 10:
+        if emitters < 3:
             return guess
         agreement: dict[int, float] = {}
         best = 0

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Generator, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
-from scipy import ndimage, stats
 
-from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
 from napari_invprob.costs.groups import labels_of
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import Scene, SceneJob, Separator
 from napari_invprob.jobs.images import Images, planes_of
 from napari_invprob.jobs.sources.kernels import Kernel, Shapes, Template, cleaned, gaussian
 from napari_invprob.jobs.sources.learning import learn
+from napari_invprob.jobs.sources.noise import LEAST, least_significance, noise_excess, white_noise
 from napari_invprob.jobs.sources.separation import Separation
 from napari_invprob.settings import Choice, setting, several
 from napari_invprob.solvers import FISTA
@@ -33,9 +30,6 @@ Sigmas = Annotated[
 Scales = Annotated[tuple[Annotated[float, Field(ge=0.2, le=10)], ...], BeforeValidator(several)]
 
 _WIDEST = 30.0  # Pixels: σ of a source.
-_FALSE_SHARE, _FALSE_ALONE = 0.01, 0.005  # Noise peaks to expect: of the count, and with none.
-_LEAST = 3.3
-_QUIETEST = 1e-3  # Of the contrast.
 
 
 class Penalty(Choice):
@@ -175,17 +169,18 @@ class SourceFinding(SceneJob):
     def calibrate(
         self, stack: Stack, tiles: Sequence[np.ndarray]
     ) -> Generator[None, None, Separation]:
-        reach, noise = max(stack.sizes[axis] for axis in "YX"), self._noise(tiles)
+        reach, uniform = max(stack.sizes[axis] for axis in "YX"), self.weighting == "uniform"
+        noise = white_noise(tiles, uniform)
         shapes = self._given_shapes(reach)
         if shapes is None:
-            rough = noise.scaled(_excess(tiles, noise, 1.5))
+            rough = noise.scaled(noise_excess(tiles, noise, 1.5))
             shapes = yield from learn(tiles, rough, self.background_step)
         spacing = self.background_step or max(
             4 * (max(shapes.widths) + np.median(shapes.widths)), 12
         )
-        excess = _excess(tiles, noise, float(np.median(shapes.widths)))
+        excess = noise_excess(tiles, noise, float(np.median(shapes.widths)))
         solver = FISTA(iterations=min(self.iterations, 60), tol=0.02)
-        trial = Separation(shapes, noise.scaled(excess), solver, spacing, significance=_LEAST)
+        trial = Separation(shapes, noise.scaled(excess), solver, spacing, significance=LEAST)
         scenes = []
         for tile in tiles:
             scenes.append((yield from _quietly(trial.separate(tile, None, trial.lam, None))))
@@ -194,7 +189,7 @@ class SourceFinding(SceneJob):
                 np.nan_to_num(t - scene.state.misfit)
                 for t, scene in zip(tiles, scenes, strict=True)
             ]
-            trial = replace(trial, noise=self._noise(tiles, fits))
+            trial = replace(trial, noise=white_noise(tiles, uniform, fits))
         found = np.concatenate([scene.columns["significance"] for scene in scenes if scene.columns])
         share = sum(tile.size for tile in tiles) / (stack.sizes["Y"] * stack.sizes["X"])
         wide = [Kernel(gaussian(sigma, reach), None) for sigma in self.background_sigmas or ()]
@@ -202,20 +197,8 @@ class SourceFinding(SceneJob):
             trial,
             shapes=replace(shapes, kernels=[*shapes.kernels, *wide]),
             solver=FISTA(iterations=self.iterations, tol=self.tol, momentum=self.momentum),
-            uniform=self.weighting == "uniform",
-            significance=_significance(found, sum(t.size for t in tiles), share, shapes),
-        )
-
-    def _noise(self, tiles: Sequence[np.ndarray], fits: Sequence[np.ndarray] = ()) -> NoiseLevel:
-        values = np.concatenate([tile[np.isfinite(tile)] for tile in tiles])
-        values = values if values.size else np.zeros(1)
-        curve = NoiseCurve(tiles, fits)
-        found = curve.gaussian() if self.weighting == "uniform" else curve.best()
-        dark = float(np.quantile(values, 0.02))
-        floor = _QUIETEST * (float(values.std()) or abs(dark) or 1.0)
-        # Anchored at the darkest level, so that the variance never comes near zero.
-        return NoiseLevel(
-            max(float(found.variance(dark)) ** 0.5, floor, found.gain / 2), found.gain, dark
+            uniform=uniform,
+            significance=least_significance(found, sum(t.size for t in tiles), share, shapes),
         )
 
     def separator(self, calibration: Any) -> Separator:
@@ -237,47 +220,3 @@ def _quietly(steps: Generator[Scene | None, None, Scene]) -> Generator[None, Non
             yield
     except StopIteration as end:
         return end.value
-
-
-def _excess(tiles: Sequence[np.ndarray], noise: NoiseLevel, width: float) -> float:
-    """How many times more variance there is at the scale of a spot than white noise would have.
-
-    Resampled images and rough backgrounds have more, even in their quietest parts. So has a crowd
-    of sources, but that is skewed upwards, as noise is not.
-    """
-    white = np.random.default_rng(0).standard_normal((256, 256))
-    for scale, share in product(dict.fromkeys((max(width, 1.0), 1.0)), (0.3, 0.06)):
-        quiet = _quietest(tiles, noise, scale, share)
-        if quiet.size > 100 * scale**2 and quiet.any() and stats.skew(quiet) < 0.2:
-            excess = quiet.var() / _quietest([white], NoiseLevel(1.0), scale, share).var()
-            return float(excess) if excess > 1.5 else 1.0
-    return 1.0
-
-
-def _quietest(
-    tiles: Sequence[np.ndarray], noise: NoiseLevel, scale: float, share: float
-) -> np.ndarray:
-    """The band-pass response, over the white noise, in the `share` of places where it is least."""
-    responses, energies = [], []
-    for tile in tiles:
-        smooth = ndimage.gaussian_filter(tile, scale, truncate=3)
-        response = smooth - ndimage.gaussian_filter(tile, 2 * scale, truncate=3)
-        response /= np.sqrt(noise.variance(smooth))
-        usable = abs(response) > 1e-5  # Not masked, and not padding.
-        responses.append(response[usable])
-        energy = ndimage.gaussian_filter(np.where(usable, response**2, 0), 3 * scale)
-        energies.append(energy[usable] / ndimage.gaussian_filter(usable * 1.0, 3 * scale)[usable])
-    response, energy = np.concatenate(responses), np.concatenate(energies)
-    return response[energy <= np.quantile(energy, share)].astype(float) if energy.size else energy
-
-
-def _significance(found: np.ndarray, pixels: int, share: float, shapes: Shapes) -> float:
-    """The least at which noise would add only a small share to what is found. Its peaks are counted
-    by Rice's formula, and the range of widths about doubles them."""
-    for least in np.arange(_LEAST, 8, 0.05):
-        false = (
-            pixels * least * math.exp(-(least**2) / 2) / ((2 * np.pi) ** 1.5 * shapes.narrowest**2)
-        )
-        if false <= max(_FALSE_SHARE * np.count_nonzero(found > least), _FALSE_ALONE * share):
-            break
-    return float(least)
