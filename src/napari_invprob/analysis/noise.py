@@ -52,6 +52,7 @@ class NoiseCurve:
         values = np.concatenate([image[np.isfinite(image)][::3] for image in images])
         # The offset must leave every dark feature above it, though not every noisy pixel.
         self.darkest = float(min(np.quantile(values, 0.01), brightness.min()))
+        self._brightness, self._power = brightness, power
         bins = min(max(brightness.size // _WINDOWS_PER_BIN, 1), 1024)
         order = np.argsort(brightness)
         order = order[: order.size // bins * bins].reshape(bins, -1)
@@ -70,6 +71,14 @@ class NoiseCurve:
         if not self.measurable or (signal := np.maximum(self.mean - offset, 0).sum()) == 0:
             return 0.0
         return float(max((self.variance - read**2).sum(), 0) / signal)
+
+    def gain_in_spots(self, level: float, variance: float) -> float:
+        """The gain from spots too few to fill a bin, above a background of this level and variance.
+        Zero if they are no noisier than that."""
+        lit = self._brightness > level + 8 * variance**0.5 if self.measurable else np.zeros(0, bool)
+        if np.count_nonzero(lit) < 8 or (rise := self._power[lit].mean() - variance) < variance:
+            return 0.0
+        return float(rise / (self._brightness[lit].mean() - level))
 
     def best(self) -> NoiseLevel:
         """Poisson where the variance clearly rises with brightness, and Gaussian otherwise.

@@ -107,7 +107,7 @@ def check_table_output(path: Path, overwrite: bool, sources: bool = False) -> No
 
 def _image_format(path: Path) -> ModuleType:
     if path.suffix.lower() not in _IMAGES:
-        raise InputError(f"{path} is not of a known image format: .tif, .npy or .fits.")
+        raise InputError(f"{path} is not of a known image format. Use .tif, .ome.tif or .npy.")
     return _IMAGES[path.suffix.lower()]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from napari_invprob.analysis.noise import NoiseCurve
 
 _QUIETEST = 1e-3  # Of the contrast.
+_USUAL_BACKGROUND = 25  # Photons, if nothing tells. Taking noise as uniform would split spots.
 _PLAINLY_MORE = 1.4  # Times the variance that the gain explains, before it is put down to excess.
 
 
@@ -59,10 +60,13 @@ class Camera:
         slope = found.gain
         if not slope and offset is not None and level - offset > variance**0.5:
             slope = variance / (level - offset)
+        if not slope and (slope := curve.gain_in_spots(level, variance)):
+            # They raised the mean variance, which stood for that of the background.
+            variance = max(variance - slope * (float(values.mean()) - level), variance / 2)
         known = bool(gain or slope)
         if gain is None:
             excess = excess or 1.0
-            gain = (slope or variance**0.5 / 30) / excess  # A small slope is nearly Gaussian noise.
+            gain = (slope or (variance / _USUAL_BACKGROUND) ** 0.5) / excess
         elif excess is None:
             excess = slope / gain if slope > _PLAINLY_MORE * gain else 1.0
         zero = level - variance / (excess * gain)

@@ -110,8 +110,12 @@ class Shapes:
 def cleaned(patch: np.ndarray) -> np.ndarray:
     """A kernel from a cut-out: less the level of its rim, and padded to centre its peak."""
     rim = np.concatenate([patch[0], patch[-1], patch[:, 0], patch[:, -1]])
-    level = np.nanmedian(rim) if min(patch.shape) > 3 and np.isfinite(rim).any() else 0.0
-    kernel = np.maximum(np.nan_to_num(patch - level), 0).astype(float)
+    rim = rim[np.isfinite(rim)] if min(patch.shape) > 3 else rim[:0]
+    level = np.median(rim) if rim.size else 0.0
+    kernel = np.nan_to_num(patch - level).astype(float)
+    # Clipping alone would turn the noise around the spot into part of its flux.
+    noise = 1.48 * np.median(abs(rim - level)) if rim.size else 0.0
+    kernel = np.where(ndimage.gaussian_filter(kernel, 1.0) > 0.7 * noise, np.maximum(kernel, 0), 0)
     if not kernel.any():
         raise InputError("A kernel has nothing brighter than its rim. Cut it around one spot.")
     peak = np.unravel_index(ndimage.gaussian_filter(kernel, 0.7).argmax(), kernel.shape)
