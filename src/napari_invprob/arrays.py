@@ -18,19 +18,60 @@ def namespace(x: Array) -> Any:
     return np if isinstance(x, np.ndarray) else array_api_compat.array_namespace(x)
 
 
+def is_complex(x: Array) -> bool:
+    if isinstance(x, np.ndarray | np.generic):
+        return x.dtype.kind == "c"
+    if hasattr(x, "dtype"):
+        return bool(namespace(x).isdtype(x.dtype, "complex floating"))
+    return isinstance(x, complex)
+
+
 def like(value: Array, x: Array) -> Array:
-    """`value` in the library, precision and device of `x`; copied only if need be."""
-    return namespace(x).asarray(value, dtype=x.dtype, device=array_api_compat.device(x))
+    """`value`, real or complex as it is, in the library, precision and device of `x`. It is
+    copied only if need be."""
+    xp, dtype = namespace(x), x.dtype
+    if is_complex(value) != is_complex(x):
+        single = dtype in (xp.float32, xp.complex64)
+        kinds = (xp.complex64, xp.complex128) if is_complex(value) else (xp.float32, xp.float64)
+        dtype = kinds[not single]
+    return xp.asarray(value, dtype=dtype, device=array_api_compat.device(x))
 
 
 def floating(value: Array) -> Array:
-    """`value` as a floating-point array: float32, unless it is native float64 already."""
+    """`value` as a floating-point array: in single precision, unless it is native double."""
     if type(value) is np.ndarray and value.dtype == np.float32:
         return value
     if not array_api_compat.is_array_api_obj(value) or np.isscalar(value):
         value = np.asarray(value)
     xp = namespace(value)
-    return value if value.dtype in (xp.float32, xp.float64) else xp.astype(value, xp.float32)
+    if value.dtype in (xp.float32, xp.float64, xp.complex64, xp.complex128):
+        return value
+    return xp.astype(value, xp.complex64 if is_complex(value) else xp.float32)
+
+
+def to_numpy(x: Array) -> np.ndarray:
+    if isinstance(x, np.ndarray):
+        return x
+    if array_api_compat.is_cupy_array(x) or array_api_compat.is_torch_array(x):
+        return np.asarray(array_api_compat.to_device(x, "cpu"))
+    return np.from_dlpack(x, device="cpu")
+
+
+def real(x: Array) -> Array:
+    return namespace(x).real(x) if is_complex(x) else x
+
+
+def conjugate(x: Array) -> Array:
+    return namespace(x).conj(x) if is_complex(x) else x
+
+
+def joined(real_part: Array, imaginary_part: Array) -> Array:
+    return real_part + like(1j, real_part) * imaginary_part
+
+
+def squared(x: Array) -> Array:
+    """|x|², element by element."""
+    return namespace(x).real(x) ** 2 + namespace(x).imag(x) ** 2 if is_complex(x) else x * x
 
 
 def copy(x: Array) -> Array:
@@ -76,7 +117,10 @@ def mean(x: Array) -> float:
 
 
 def inner(a: Array, b: Array) -> float:
-    return float(_inner(flat(a), flat(b))) if compilable(a, b) else total(a * b)
+    """The real part of Σ conj(a) · b."""
+    if isinstance(a, np.ndarray) and is_complex(a) and a.dtype == b.dtype:
+        a, b = flat(a).view(a.real.dtype), flat(b).view(a.real.dtype)
+    return float(_inner(flat(a), flat(b))) if compilable(a, b) else total(real(conjugate(a) * b))
 
 
 def norm(x: Array) -> float:
@@ -92,8 +136,8 @@ def relative_change(x: Array, previous: Array, window: tuple[slice, ...] | None 
         step, energy, level = _moments(flat(x), flat(previous), flat(rows + first), last - first)
     else:
         new, move = x[window], x[window] - previous[window]
-        step, energy, level = inner(move, move), inner(new, new), total(new)
-    return change_from(step, energy, level, size=size(x[window]))
+        step, energy, level = inner(move, move), inner(new, new), abs(namespace(x).sum(new))
+    return change_from(step, energy, float(level), size=size(x[window]))
 
 
 def change_from(step: float, energy: float, level: float, *, size: int) -> float:

@@ -22,6 +22,8 @@ from napari_invprob.costs import (
     MapGroups,
     MixedNorm21,
     NonNegative,
+    PHuber,
+    RangePenalty,
     SchattenNorm,
     SmoothNorm21,
     SquaredNorm,
@@ -44,6 +46,12 @@ COSTS = {
     "groups of indices": (IndexGroups([[0, 3], [1]], SHAPE), SHAPE),
     "mixed norm": (MixedNorm21(), SHAPE),
     "smooth norm": (SmoothNorm21(0.05), SHAPE),
+    "huber": (PHuber(1, 0.8), SHAPE),
+    "joint, weighted and sharp": (PHuber(axes=2, weights=np.array([0.7])), (2, 2, 1)),
+    "p-huber": (PHuber(0.4, 0.9), SHAPE),
+    "anisotropic p-huber": (PHuber(0.7, 0.5, axes=0, weights=WEIGHTS), SHAPE),
+    "range penalty": (RangePenalty(0.5, 1.0), SHAPE),
+    "cubic range penalty": (RangePenalty(0.5, 1.0, q=3), SHAPE),
     "squared norm": (SquaredNorm(), SHAPE),
     "schatten 2-D": (SchattenNorm(), (3, 1)),
     "schatten 3-D": (SchattenNorm(), (6, 1)),
@@ -79,8 +87,38 @@ def test_the_prox_of_a_counting_cost_is_the_global_minimiser(cost, step):
         assert step * cost(z) + (z - x) ** 2 / 2 <= lowest + 1e-9
 
 
-def test_the_majorant_of_cel0_touches_it_from_above():
-    cost, at = CEL0(abs(random((9,), 1)), 0.6), random((9,), 2)
+def test_p_huber_is_equation_10():
+    x, p, mu = np.array([[0.0, 0.1, -0.3, 2.0]]), 0.7, 0.25
+    h = np.where(abs(x) >= mu, abs(x) ** p - (1 - p / 2) * mu**p, p / 2 * mu ** (p - 2) * x**2)
+    assert PHuber(p, mu)(x) == pytest.approx(h.sum())
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        L1(),
+        MixedNorm21(),
+        SmoothNorm21(0.3),
+        SquaredNorm(),
+        PHuber(1, 0.5, 0),
+        LeastSquares(1j * COUNTS),
+    ],
+    ids=repr,
+)
+def test_the_prox_of_a_complex_array(cost):
+    x = random(SHAPE, 1) + 1j * random(SHAPE, 2)
+
+    def objective(v):
+        z = v.view(complex).reshape(SHAPE)
+        return 0.6 * cost(z) + np.sum(abs(z - x) ** 2) / 2
+
+    found = minimize(objective, x.ravel().view(float), method="Powell", tol=1e-10)
+    assert objective(cost.prox(x, 0.6).ravel().view(float)) <= found.fun + 1e-7
+
+
+@pytest.mark.parametrize("cost", [CEL0(abs(random((9,), 1)), 0.6), PHuber(0.5, 0.4, 0)], ids=repr)
+def test_a_majorant_touches_its_cost_from_above(cost):
+    at = random((9,), 2)
     above = cost.majorant(at)
     for seed in range(20):
         x = 2 * random((9,), seed)

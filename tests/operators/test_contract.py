@@ -7,7 +7,9 @@ from helpers import dense, random
 
 from napari_invprob import InputError, operators
 from napari_invprob.operators import (
+    DFT,
     BinnedConvolution,
+    Broadcast,
     Convolution,
     Crop,
     Diagonal,
@@ -15,12 +17,17 @@ from napari_invprob.operators import (
     Gradient,
     Hessian,
     Identity,
+    Noiselet,
     Pad,
+    Projector,
+    RealValued,
     WaveletDetails,
 )
 
 PLANE, VOLUME = (6, 7), (4, 5, 6)
 BLUR = Convolution(random((3, 4)), PLANE)
+MASKED = Diagonal(random(PLANE) > 0) @ DFT(PLANE)
+MAPS = random(VOLUME, 1) + 1j * random(VOLUME, 2)
 OPERATORS = {
     "identity": Identity(PLANE, -2.0),
     "convolution": BLUR,
@@ -43,6 +50,17 @@ OPERATORS = {
     "hessian along two axes": Hessian(VOLUME, axes=(0, 2)),
     "wavelet 2-D": WaveletDetails(PLANE, decay=0.5),
     "wavelet 3-D": WaveletDetails(VOLUME, "haar", spacing=(2, 1, 1)),
+    "dft": DFT(VOLUME, axes=(1, 2)),
+    "masked dft": MASKED,
+    "masked dft, uncentred": Diagonal(random((7,)), PLANE) @ DFT(PLANE, centred=False),
+    "real unknown": RealValued(PLANE),
+    "a complex convolution and a real one": MASKED.normal @ BLUR + Gradient(PLANE, (0,)).normal,
+    "complex weights": Diagonal(MAPS),
+    "broadcast": Broadcast(VOLUME, axes=(0, 2)),
+    "coils": DFT(VOLUME, (1, 2)) @ Diagonal(MAPS) @ Broadcast(VOLUME),
+    "noiselet": Noiselet((8, 16)),
+    "projector": Projector(PLANE, [0, 20, 45, 90, 133, 200, -77], 9, bin_width=1.3, centre=3.2),
+    "projector of frames": Projector((2, 5, 4), [10, 100], bin_width=0.4),
     "composition": Crop(PLANE, (4, 4)) @ BLUR @ Diagonal(random(PLANE)),
     "sum": BLUR - Diagonal(random(PLANE, 1)),
     "scaled": np.float32(3) * Gradient(PLANE) / 2,
@@ -66,14 +84,14 @@ def test_linearity(A):
 
 def test_adjoint_is_the_transposed_matrix(A):
     matrix = dense(A, A.in_shape)
-    np.testing.assert_allclose(dense(A.T, A.out_shape), matrix.T, atol=1e-6)
-    np.testing.assert_allclose(dense(A.adjoint, A.out_shape), matrix.T, atol=1e-6)
+    np.testing.assert_allclose(dense(A.T, A.out_shape), matrix.T.conj(), atol=1e-6)
+    np.testing.assert_allclose(dense(A.adjoint, A.out_shape), matrix.T.conj(), atol=1e-6)
 
 
 def test_normal(A):
     matrix = dense(A, A.in_shape)
     for normal in (A.normal, A.T @ A):
-        np.testing.assert_allclose(dense(normal, A.in_shape), matrix.T @ matrix, atol=1e-6)
+        np.testing.assert_allclose(dense(normal, A.in_shape), matrix.T.conj() @ matrix, atol=1e-6)
 
 
 def test_norm_is_the_largest_singular_value(A):
@@ -85,7 +103,7 @@ def test_norm_is_the_largest_singular_value(A):
 def test_single_precision_stays_single_and_the_argument_unchanged(A):
     x = random(A.in_shape).astype(np.float32)
     x.flags.writeable = False
-    assert A(x).dtype == A.adjoint(A(x)).dtype == np.float32
+    assert A(x).real.dtype == A.adjoint(A(x)).real.dtype == np.float32
     assert A(x).shape == A.out_shape
 
 
@@ -96,6 +114,20 @@ def test_the_plain_path_agrees_on_another_library_and_device(A):
         np.testing.assert_allclose(
             result.to_device(strict.Device("CPU_DEVICE")), apply(x), atol=1e-9
         )
+
+
+def test_complex_arrays_pass_through(A):
+    x, y = random(A.in_shape, 1), random(A.in_shape, 2)
+    expected = x if isinstance(A, RealValued) else A(x) + 1j * A(y)
+    np.testing.assert_allclose(A(x + 1j * y), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (7, 6), (5,)])
+def test_a_real_unknown_makes_a_real_convolution_of_a_masked_dft(shape):
+    H = Diagonal(random(shape) > 0) @ DFT(shape) @ RealValued(shape)
+    matrix = dense(H, shape)
+    assert isinstance(H.normal, Convolution)
+    np.testing.assert_allclose(dense(H.normal, shape), (matrix.T.conj() @ matrix).real, atol=1e-6)
 
 
 def test_a_wrong_shape_is_named(A):

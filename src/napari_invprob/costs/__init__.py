@@ -1,9 +1,10 @@
 """Data terms, regularizers and constraints, and their algebra: `cost @ operator`, `+`, weights."""
 
 from napari_invprob.costs.base import Cost
-from napari_invprob.costs.constraints import Box, NonNegative
+from napari_invprob.costs.constraints import Box, NonNegative, RangePenalty
 from napari_invprob.costs.counting import CEL0, L0
 from napari_invprob.costs.groups import IndexGroups, MapGroups
+from napari_invprob.costs.huber import PHuber
 from napari_invprob.costs.kullback_leibler import KullbackLeibler
 from napari_invprob.costs.least_squares import LeastSquares
 from napari_invprob.costs.norms import L1, MixedNorm21, SmoothNorm21, SquaredNorm
@@ -23,6 +24,8 @@ __all__ = [
     "MapGroups",
     "MixedNorm21",
     "NonNegative",
+    "PHuber",
+    "RangePenalty",
     "SchattenNorm",
     "SmoothNorm21",
     "SquaredNorm",

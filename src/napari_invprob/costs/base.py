@@ -9,7 +9,7 @@ from numbers import Real
 
 from napari_invprob.arrays import Array, Shape, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators import Operator
+from napari_invprob.operators import Identity, Operator
 
 
 class Cost(ABC):
@@ -37,6 +37,8 @@ class Cost(ABC):
     """It is a sum over the elements, so its prox within a box is its prox, clipped."""
     concave = False
     """It is concave in |x|, and it has `majorant`."""
+    fits_data: Array | None = None
+    """The argument at which it is least, if it is a data term."""
     lipschitz: float | None = None
     """A Lipschitz constant of its gradient, if there is one."""
 
@@ -82,6 +84,9 @@ class Cost(ABC):
 
     def absorb(self, operator: Operator) -> Cost | None:
         """`self @ operator` as a plain proximable cost, where that is possible."""
+        gram = operator @ operator.T
+        if self.proximable and isinstance(gram, Identity) and gram.factor > 0:
+            return SemiOrthogonal(self, operator, gram.factor)
         return None
 
     @property
@@ -112,6 +117,23 @@ class Cost(ABC):
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+class SemiOrthogonal(Cost):
+    """cost(Lx), where LLᵀ = νI. Its prox is example 4.1 of Soubies et al."""
+
+    proximable = True
+
+    def __init__(self, cost: Cost, operator: Operator, nu: float) -> None:
+        self.cost, self.operator, self.nu = cost, operator, nu
+
+    def __call__(self, x: Array) -> float:
+        return self.cost(self.operator(x))
+
+    def prox(self, x: Array, step: float) -> Array:
+        value = self.operator(x)
+        move = self.operator.adjoint(self.cost.prox(value, self.nu * step) - value)
+        return x + (move if self.nu == 1 else move / self.nu)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

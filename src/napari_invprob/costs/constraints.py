@@ -2,7 +2,7 @@
 
 import math
 
-from napari_invprob.arrays import Array, like, namespace
+from napari_invprob.arrays import Array, inner, is_complex, like, namespace, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.errors import InputError
 
@@ -18,11 +18,43 @@ class Box(Cost):
         self.low, self.high = float(low), float(high)
 
     def __call__(self, x: Array) -> float:
+        _check_real(x)
         inside = (x >= like(self.low, x)) & (x <= like(self.high, x))
         return 0.0 if namespace(x).all(inside) else math.inf
 
     def prox(self, x: Array, step: float = 1.0) -> Array:
+        _check_real(x)
         return namespace(x).clip(x, self.low, self.high)
+
+
+def _check_real(x: Array) -> None:
+    if is_complex(x):
+        raise InputError("Complex values have no bounds. End the forward model with RealValued.")
+
+
+class RangePenalty(Cost):
+    """Σ (distance from [low, high])^q: equation 9 of Hawe, Kleinsteuber and Diepold."""
+
+    smooth = True
+
+    def __init__(self, low: float, high: float, q: float = 2.0) -> None:
+        if not q > 1:
+            raise InputError(f"The exponent of a range penalty must be above 1, not {q}.")
+        self.box, self.q = Box(low, high), q
+        self.lipschitz = 2.0 if q == 2 else None
+
+    def __call__(self, x: Array) -> float:
+        excess = x - self.box.prox(x)
+        return inner(excess, excess) if self.q == 2 else total(abs(excess) ** self.q)
+
+    def gradient(self, x: Array) -> Array:
+        excess = x - self.box.prox(x)
+        if self.q == 2:
+            return 2 * excess
+        return self.q * namespace(x).sign(excess) * abs(excess) ** (self.q - 1)
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        return self(x), self.gradient(x)
 
 
 class NonNegative(Box):

@@ -1,9 +1,9 @@
 """What the data terms share: measurements, and a weight for each."""
 
-from napari_invprob.arrays import Array, floating, like, namespace, size, total
+from napari_invprob.arrays import Array, floating, is_complex, like, namespace, real, size, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.errors import InputError
-from napari_invprob.operators import Crop, Operator
+from napari_invprob.operators import Crop, Diagonal, Operator
 
 
 class DataTerm(Cost):
@@ -40,12 +40,24 @@ class DataTerm(Cost):
         count = size(self.data) if self.weights is None else total(self.weights)
         return total(self.weighted(values)) / count if count else 0.0
 
+    @property
+    def fits_data(self) -> Array:  # type: ignore[override]
+        return self.data
+
     def absorb(self, operator: Operator) -> Cost | None:
-        """Through a crop, this is the same term on the larger grid, unmeasured outside."""
-        if not isinstance(operator, Crop):
-            return None
-        measured = self.weighted(namespace(self.data).ones_like(self.data))
-        return self._padded(operator, operator.adjoint(measured))
+        """Through a crop, this is the same term on the larger grid, unmeasured outside. Through
+        real weights, it is the same term on rescaled data."""
+        ones = namespace(self.data).ones_like(real(self.data))
+        if isinstance(operator, Crop):
+            return self._padded(operator, operator.adjoint(self.weighted(ones)))
+        if isinstance(operator, Diagonal) and not is_complex(operator.weights):
+            factors = like(operator.weights, ones) * ones
+            return self._rescaled(factors, namespace(ones).where(factors == 0, ones, factors))
+        return super().absorb(operator)
+
+    def _rescaled(self, factors: Array, divisors: Array) -> Cost | None:
+        """The term for z, but for a constant, if this is the one for factors · z."""
+        return None
 
     def _padded(self, crop: Crop, weights: Array) -> Cost:
         return type(self)(crop.adjoint(self.data), weights=weights)

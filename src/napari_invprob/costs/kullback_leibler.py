@@ -1,6 +1,6 @@
 """The data term of Poisson noise."""
 
-from napari_invprob.arrays import Array, floating, like, namespace, total
+from napari_invprob.arrays import Array, floating, is_complex, like, namespace, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.errors import InputError
@@ -18,8 +18,8 @@ class KullbackLeibler(DataTerm):
         self, data: Array, background: Array | float = 0.0, weights: Array | None = None
     ) -> None:
         super().__init__(data, weights)
-        if namespace(self.data).any(self.data < 0):
-            raise InputError("Poisson counts cannot be negative. Use LeastSquares, or clip them.")
+        if is_complex(self.data) or namespace(self.data).any(self.data < 0):
+            raise InputError("Poisson counts cannot be negative or complex. Use LeastSquares.")
         checked = self._fitted(background, "background counts")
         self.background = float(background) if floating(background).ndim == 0 else checked
 
@@ -58,6 +58,12 @@ class KullbackLeibler(DataTerm):
     def local_curvature(self, x: Array) -> Array:
         floor = self.average(self.data) / 20 or 1.0
         return self.weighted(1 / (abs(self.mean_counts(x)) + floor))
+
+    def _rescaled(self, factors: Array, divisors: Array) -> Cost | None:
+        if namespace(factors).any(factors < 0):
+            return None
+        background = self.background / divisors
+        return KullbackLeibler(self.data / divisors, background, self.weighted(factors))
 
     def _padded(self, crop: Crop, weights: Array) -> Cost:
         b = self.background

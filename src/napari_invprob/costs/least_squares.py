@@ -1,12 +1,13 @@
 """The data term of Gaussian noise."""
 
-from napari_invprob.arrays import Array, Shape, inner, like, namespace
+from napari_invprob.arrays import Array, Shape, inner, like, namespace, real
+from napari_invprob.costs.base import Cost
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.operators import Diagonal, Identity, Operator
 
 
 class LeastSquares(DataTerm):
-    """½ Σ weights · (z − data)²."""
+    """½ Σ weights · |z − data|²."""
 
     quadratic = True
 
@@ -30,11 +31,14 @@ class LeastSquares(DataTerm):
         pull = step if self.weights is None else step * like(self.weights, x)
         return (x + pull * like(self.data, x)) / (1 + pull)
 
+    def _rescaled(self, factors: Array, divisors: Array) -> Cost:
+        return LeastSquares(self.data / divisors, self.weighted(factors * factors))
+
     def hessian(self, shape: Shape) -> Operator:
         return Identity(shape) if self.weights is None else Diagonal(self.weights)
 
     def local_curvature(self, x: Array) -> Array:
-        return self.weighted(namespace(x).ones_like(x))
+        return self.weighted(namespace(x).ones_like(real(x)))
 
     def curvature(self, x: Array) -> float | None:
         return 1.0 if self.weights is None else self.average(self.weights) or None

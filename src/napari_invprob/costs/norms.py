@@ -2,25 +2,47 @@
 
 import numpy as np
 
-from napari_invprob.arrays import Array, Shape, floating, inner, like, mean, namespace, size, total
+from napari_invprob.arrays import (
+    Array,
+    Shape,
+    compilable,
+    floating,
+    inner,
+    is_complex,
+    like,
+    mean,
+    namespace,
+    size,
+    squared,
+    total,
+)
 from napari_invprob.costs.base import Cost
 from napari_invprob.errors import InputError
 from napari_invprob.operators import Identity, Operator
 
 
-def squared_lengths(x: Array) -> Array:
-    """The squared Euclidean length along the first axis."""
-    squares = x[0, ...] ** 2
+def squared_lengths(x: Array, axes: int = 1) -> Array:
+    """The squared Euclidean length over the first `axes` axes."""
+    if axes != 1:
+        x = namespace(x).reshape(x, (-1, *x.shape[axes:]))
+    squares = squared(x[0, ...])
     for k in range(1, x.shape[0]):
-        squares += x[k, ...] ** 2
+        squares += squared(x[k, ...])
     return squares
 
 
-def lengths(x: Array) -> Array:
-    if isinstance(x, np.ndarray) and x.ndim > 1:  # With no temporary as large as the image.
+def lengths(x: Array, axes: int = 1) -> Array:
+    if compilable(x) and x.ndim > axes:  # With no temporary as large as the image.
+        x = x.reshape(-1, *x.shape[axes:])
         squares = np.einsum("k...,k...->...", x, x)
         return np.sqrt(squares, out=squares)
-    return namespace(x).sqrt(squared_lengths(x))
+    return namespace(x).sqrt(squared_lengths(x, axes))
+
+
+def kept_share(length: Array, reach: Array, mu: float = 0.0) -> Array:
+    """What the prox of a norm, or with `mu` of Huber's, leaves of a vector of this length."""
+    xp, reach = namespace(length), like(reach, length)
+    return 1 - reach / xp.maximum(length, reach + max(mu, xp.finfo(length.dtype).smallest_normal))
 
 
 class Norm(Cost):
@@ -51,6 +73,8 @@ class L1(Norm):
 
     def prox(self, x: Array, step: float) -> Array:
         reach = step if self.weights is None else step * like(self.weights, x)
+        if is_complex(x):
+            return x * kept_share(abs(x), reach)
         return x - namespace(x).clip(x, -reach, reach)
 
     def _positions(self, x: Array) -> int:
@@ -64,7 +88,7 @@ class MixedNorm21(Norm):
         return total(lengths(x))
 
     def prox(self, x: Array, step: float) -> Array:
-        return x * (1 - step / namespace(x).maximum(lengths(x), like(step, x)))
+        return x * kept_share(lengths(x), step)
 
 
 class SmoothNorm21(Cost):

@@ -1,6 +1,6 @@
 """Good's roughness."""
 
-from napari_invprob.arrays import Array, namespace, total
+from napari_invprob.arrays import Array, namespace, squared, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.costs.norms import squared_lengths
 from napari_invprob.errors import InputError
@@ -23,7 +23,7 @@ class GoodsRoughness(Cost):
 
     def _parts(self, x: Array) -> tuple[Array, Array, Array]:
         slopes = self.derivative(x)
-        weight = 1 / namespace(x).sqrt(x * x + self.epsilon**2)
+        weight = 1 / namespace(x).sqrt(squared(x) + self.epsilon**2)
         return slopes, weight, squared_lengths(slopes) * weight
 
     def __call__(self, x: Array) -> float:
@@ -38,4 +38,4 @@ class GoodsRoughness(Cost):
         return 2 * self.derivative.norm**2 / self.epsilon
 
     def local_curvature(self, x: Array) -> Array:
-        return 2 * self.derivative.norm**2 / namespace(x).sqrt(x * x + self.epsilon**2)
+        return 2 * self.derivative.norm**2 / namespace(x).sqrt(squared(x) + self.epsilon**2)

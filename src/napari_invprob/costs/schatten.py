@@ -3,7 +3,7 @@
 import math
 from itertools import combinations
 
-from napari_invprob.arrays import Array, compilable, namespace, total
+from napari_invprob.arrays import Array, compilable, is_complex, joined, namespace, real, total
 from napari_invprob.costs import shrinkage
 from napari_invprob.costs.norms import Norm, lengths
 from napari_invprob.errors import InputError
@@ -13,11 +13,13 @@ class SchattenNorm(Norm):
     """Σ over positions of Σ |eigenvalue|, for matrices stacked as `Hessian` stacks them.
 
     Of a Hessian, this is the regularizer of Lefkimmiatis, Ward and Unser, "Hessian Schatten-norm
-    regularization for linear inverse problems".
+    regularization for linear inverse problems". The real and imaginary parts count apart.
     """
 
     def __call__(self, x: Array) -> float:
         xp = namespace(x)
+        if is_complex(x):
+            return self(xp.real(x)) + self(xp.imag(x))
         if x.shape[0] == 3:
             a, b, c = (x[k, ...] for k in range(3))
             return total(xp.maximum(abs(a + b), xp.sqrt((a - b) ** 2 + 2 * c * c)))
@@ -26,6 +28,8 @@ class SchattenNorm(Norm):
         return total(abs(xp.linalg.eigvalsh(_matrices(x))))
 
     def prox(self, x: Array, step: float) -> Array:
+        if is_complex(x):
+            return joined(self.prox(real(x), step), self.prox(namespace(x).imag(x), step))
         if x.shape[0] in (3, 6) and compilable(x):
             return shrinkage.prox(shrinkage.SCHATTEN, x, step)
         xp = namespace(x)

@@ -11,7 +11,7 @@ from napari_invprob.arrays import flat
 from napari_invprob.compute import kernel, subkernel, uint64
 
 BLOCK = 640
-BOX, ABSOLUTE, SQUARED, EUCLIDEAN, SMOOTH_EUCLIDEAN, SCHATTEN = range(6)
+BOX, ABSOLUTE, SQUARED, EUCLIDEAN, SMOOTH_EUCLIDEAN, SCHATTEN, HUBER = range(7)
 
 
 def new_block(components: int, dtype: np.dtype) -> np.ndarray:
@@ -62,6 +62,34 @@ def shrink(kind: int, v: np.ndarray, components: int, n: int, parameters: np.nda
             else:
                 for i in range(n):
                     row[i] /= f(1) + step
+
+
+@subkernel
+def shrink_groups(
+    v: np.ndarray, components: int, n: int, parameters: np.ndarray, weights: np.ndarray, at: int
+) -> None:
+    """The prox of Huber's norm on each group of components. The parameters are (step, μ, members
+    of a group). Any `weights` hold one array for each group, in which the block begins `at`."""
+    f, step, members = v.dtype.type, parameters[0], int(parameters[2])
+    scale, mu = v[components * BLOCK :], _larger(parameters[1], f(1e-30))
+    for first in range(0, components, members):
+        for i in range(n):
+            scale[i] = 0
+        for k in range(first, first + members):
+            row = v[k * BLOCK :]
+            for i in range(n):
+                scale[i] += row[i] * row[i]
+        if weights.size:
+            own = weights[weights.size * first // components + at :]
+            for i in range(n):
+                scale[i] = f(1) - step * own[i] / _larger(np.sqrt(scale[i]), step * own[i] + mu)
+        else:
+            for i in range(n):
+                scale[i] = f(1) - step / _larger(np.sqrt(scale[i]), step + mu)
+        for k in range(first, first + members):
+            row = v[k * BLOCK :]
+            for i in range(n):
+                row[i] *= scale[i]
 
 
 @subkernel

@@ -5,12 +5,23 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, wraps
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from napari_invprob.arrays import Array, Shape, floating, norm
+from napari_invprob.arrays import (
+    Array,
+    Shape,
+    floating,
+    is_complex,
+    joined,
+    like,
+    namespace,
+    norm,
+    to_numpy,
+)
 from napari_invprob.errors import InputError
 
 
@@ -19,7 +30,8 @@ class Operator(ABC):
 
     A subclass gives `_apply` and `_adjoint`. Neither may change its argument, and either may
     return it or a view of it. The hooks `_times`, `_plus` and `_scaled` are the simplification
-    rules: each returns a simpler operator, or `None` where it knows of none.
+    rules: each returns a simpler operator, or `None` where it knows of none. On complex arrays,
+    `.T` is the conjugate transpose.
 
     >>> D = 3 * Identity((4,)) - Identity((4,))
     >>> D(np.ones(4)), D.norm
@@ -81,7 +93,28 @@ class Operator(ABC):
         """An upper bound on `norm` that is quick to find. Step sizes rest on it."""
         return self.norm
 
+    @property
+    def normal_bound(self) -> Operator | None:
+        """A convolution C near AᵀA, with C − AᵀA positive. It spares ADMM an inner solve."""
+        return None
+
     def _times(self, right: Operator) -> Operator | None:
+        return None
+
+    def _after(self, left: Operator) -> Operator | None:
+        """`left @ self`."""
+        return None
+
+    def _around(self, middle: Operator) -> Operator | None:
+        """`self.T @ middle @ self`."""
+        return None
+
+    def _gram(self) -> Operator | None:
+        """`self @ self.T`."""
+        return None
+
+    def _inverse(self) -> Operator | None:
+        """The pseudo-inverse, where it has a closed form."""
         return None
 
     def _plus(self, other: Operator) -> Operator | None:
@@ -106,10 +139,7 @@ class Operator(ABC):
                 return one.factor * other
         factors = _parts(self, Composition)
         for factor in _parts(right, Composition):
-            if factors and (simple := _product(factors[-1], factor)) is not None:
-                factors[-1] = simple
-            else:
-                factors.append(factor)
+            factors = _simplified([*factors, factor])
         return factors[0] if len(factors) == 1 else Composition(*factors)
 
     def __add__(self, other: Operator) -> Operator:
@@ -153,10 +183,59 @@ def _parts(operator: Operator, kind: type[Composition] | type[Sum]) -> list[Oper
     return list(operator.parts) if isinstance(operator, kind) else [operator]
 
 
+def _simplified(factors: list[Operator]) -> list[Operator]:
+    """A product, of which only the last factor is new."""
+    if len(factors) > 1 and (simple := _product(*factors[-2:])) is not None:
+        return _simplified([*factors[:-2], simple])
+    if len(factors) > 2 and _transposes(factors[-3], factors[-1]):
+        simple = factors[-1]._around(factors[-2])
+        return _simplified([*factors[:-3], simple]) if simple else factors
+    return factors
+
+
+def _transposes(left: Operator, right: Operator) -> bool:
+    return any(
+        isinstance(a, Adjoint) and a.operator is b for a, b in ((left, right), (right, left))
+    )
+
+
 def _product(left: Operator, right: Operator) -> Operator | None:
-    if isinstance(left, Adjoint) and left.operator is right:
-        return right.normal
-    return left._times(right)
+    for one, other in ((left, right), (right, left)):
+        if isinstance(one, Identity):
+            return one.factor * other
+    if _transposes(left, right) and not isinstance(normal := right.normal, Composition):
+        return normal
+    return left._times(right) or right._after(left)
+
+
+def by_parts(apply: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """For the methods of a real operator that take only real arrays."""
+
+    @wraps(apply)
+    def either(operator: Operator, x: Array) -> Array:
+        if not is_complex(x):
+            return apply(operator, x)
+        xp = namespace(x)
+        return joined(apply(operator, xp.real(x)), apply(operator, xp.imag(x)))
+
+    return either
+
+
+def on_host(apply: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """For methods that take only NumPy's arrays. Others make the trip to the processor and back."""
+
+    @wraps(apply)
+    def anywhere(operator: Operator, x: Array) -> Array:
+        return like(apply(operator, to_numpy(x)), x)
+
+    return anywhere
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, but zero for those that are lost in rounding."""
+    xp, size = namespace(values), abs(values)
+    kept = size > 1e-12 * float(xp.max(size))
+    return xp.astype(kept, size.dtype) / xp.where(kept, values, like(1.0, values))
 
 
 def chosen_axes(axes: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
@@ -201,6 +280,9 @@ class Identity(Operator):
     def _scaled(self, factor: float) -> Operator:
         return Identity(self.in_shape, self.factor * factor)
 
+    def _inverse(self) -> Operator:
+        return Identity(self.in_shape, 1 / self.factor if self.factor else 0.0)
+
 
 class Adjoint(Operator):
     def __init__(self, operator: Operator) -> None:
@@ -220,6 +302,13 @@ class Adjoint(Operator):
     @cached_property
     def norm(self) -> float:
         return self.operator.norm
+
+    @property
+    def normal(self) -> Operator:
+        return self.operator._gram() or super().normal
+
+    def _gram(self) -> Operator:
+        return self.operator.normal
 
     def __repr__(self) -> str:
         return f"({self.operator!r}).T"

@@ -13,7 +13,7 @@ from scipy import sparse
 from napari_invprob.arrays import Array, aligned, compilable, like
 from napari_invprob.compute import kernel, subkernel, uint64
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator
+from napari_invprob.operators.base import Operator, by_parts
 
 
 class BinnedConvolution(Operator):
@@ -45,10 +45,12 @@ class BinnedConvolution(Operator):
         self._forward = [(_Band(down), _Band(across)) for down, across in self._factors]
         self._backward = [(_Band(down.T), _Band(across.T)) for down, across in self._factors]
 
+    @by_parts
     def _apply(self, x: Array) -> Array:
         first, *rest = (_both(down, across, x).T for down, across in self._forward)
         return sum(rest, first)
 
+    @by_parts
     def _adjoint(self, y: Array) -> Array:
         first, *rest = (_both(across, down, y.T) for down, across in self._backward)
         return sum(rest, first)

@@ -11,9 +11,8 @@ from contextlib import contextmanager
 import numpy as np
 import scipy.fft
 
-from napari_invprob.arrays import Array, Shape, compilable
+from napari_invprob.arrays import Array, Shape, compilable, like
 from napari_invprob.compute import kernel, parallel_map
-from napari_invprob.operators.fourier import in_precision
 
 SMALLEST = 500_000
 """In samples. A smaller volume is as fast in one piece."""
@@ -84,7 +83,7 @@ def convolve(
 
     step = max(1, _PIECE // (depth * columns))
     with workspace.borrow((depth, height, columns), np.result_type(x, np.complex64)) as spectrum:
-        response = np.ascontiguousarray(in_precision(transfer, spectrum)).reshape(depth, -1)
+        response = np.ascontiguousarray(like(transfer, spectrum)).reshape(depth, -1)
         parallel_map(forward, range(len(x)), size)
         parallel_map(along_z, [slice(y, y + step) for y in range(0, height, step)], size)
         parallel_map(backward, range(len(out)), size)

@@ -8,14 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_invprob.arrays import Array, floating, namespace
+from napari_invprob.arrays import Array, conjugate, floating, is_complex, like, namespace
 from napari_invprob.errors import InputError
 from napari_invprob.operators import blocked
-from napari_invprob.operators.base import Identity, Operator, chosen_axes
+from napari_invprob.operators.base import Identity, Operator, by_parts, chosen_axes, reciprocal
 from napari_invprob.operators.fourier import (
-    conjugate,
     filter_in_place,
-    in_precision,
     irfft,
     rfft,
 )
@@ -44,6 +42,8 @@ class Convolution(Operator):
         super().__init__(shape, shape)
         kernel, ndim = floating(kernel), len(shape)
         xp = namespace(kernel)
+        if is_complex(kernel):
+            raise InputError("The kernel is complex. Use DFT.T @ Diagonal(its spectrum) @ DFT.")
         misfit = InputError(
             f"A kernel of shape {tuple(kernel.shape)} does not fit arrays of shape {self.in_shape}."
             " Crop the kernel, or check the axes."
@@ -82,9 +82,11 @@ class Convolution(Operator):
         convolution.transfer, convolution.axes = transfer, axes
         return convolution
 
+    @by_parts
     def _apply(self, x: Array) -> Array:
         return self._filtered(x, adjoint=False)
 
+    @by_parts
     def _adjoint(self, y: Array) -> Array:
         return self._filtered(y, adjoint=True)
 
@@ -123,6 +125,9 @@ class Convolution(Operator):
     def norm(self) -> float:
         return float(namespace(self.transfer).max(abs(self.transfer)))
 
+    def _inverse(self) -> Convolution:
+        return self._with(reciprocal(self.transfer))
+
     def over(self, axes: tuple[int, ...]) -> Convolution | None:
         """The same operator as a convolution along more axes, unless it differs along those."""
         if axes == self.axes:
@@ -148,7 +153,7 @@ class Convolution(Operator):
         a, b = first.transfer, second.transfer
         if isinstance(a, np.ndarray) != isinstance(b, np.ndarray):
             host, device = (a, b) if isinstance(a, np.ndarray) else (b, a)
-            a, b = in_precision(host, device * 1j), device
+            a, b = like(host, device), device
         return first._with(how(a, b))
 
     def _times(self, right: Operator) -> Operator | None:
@@ -166,8 +171,10 @@ class _Cropped(Operator):
         super().__init__(crop.in_shape, crop.out_shape)
         self.crop, self.convolution = crop, convolution
 
+    @by_parts
     def _apply(self, x: Array) -> Array:
         return self.convolution._filtered(x, False, self.crop)
 
+    @by_parts
     def _adjoint(self, y: Array) -> Array:
         return self.convolution._filtered(y, True, self.crop)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from napari_invprob.arrays import Array, floating, like, namespace
+from napari_invprob.arrays import Array, conjugate, floating, is_complex, like, namespace, squared
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Identity, Operator
+from napari_invprob.operators.base import Identity, Operator, reciprocal
 
 
 class Diagonal(Operator):
@@ -25,15 +25,22 @@ class Diagonal(Operator):
         return like(self.weights, x) * x
 
     def _adjoint(self, y: Array) -> Array:
-        return self._apply(y)
+        return like(self._conjugates, y) * y
+
+    @cached_property
+    def _conjugates(self) -> Array:
+        return conjugate(self.weights)
 
     @property
     def T(self) -> Operator:
-        return self
+        return Diagonal(self._conjugates, self.in_shape) if is_complex(self.weights) else self
 
     @property
     def normal(self) -> Operator:
-        return self @ self
+        return Diagonal(squared(self.weights), self.in_shape)
+
+    def _inverse(self) -> Operator:
+        return Diagonal(reciprocal(self.weights), self.in_shape)
 
     @cached_property
     def norm(self) -> float:

@@ -9,7 +9,7 @@ import scipy.fft
 from napari_invprob.arrays import Array, aligned, compilable, floating, namespace
 from napari_invprob.compute import kernel, parallel_map, subkernel, uint64
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator
+from napari_invprob.operators.base import Operator, by_parts
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.stencil import add_scaled
 from napari_invprob.operators.window import Crop
@@ -35,6 +35,7 @@ class Dictionary(Operator):
         super().__init__((len(kernels), *shape), shape)
         self._filters = [_Filter(np.asarray(floating(h)), self.out_shape) for h in kernels]
 
+    @by_parts
     def _apply(self, x: Array) -> Array:
         if not compilable(x):
             first, *rest = (f.by_fft(x[k, ...]) for k, f in enumerate(self._filters))
@@ -44,6 +45,7 @@ class Dictionary(Operator):
             f.add(one, out, adjoint=False)
         return out
 
+    @by_parts
     def _adjoint(self, y: Array) -> Array:
         if not compilable(y):
             return namespace(y).stack([f.by_fft.adjoint(y) for f in self._filters])

@@ -1,10 +1,9 @@
-"""Real FFTs on any array-API array, by SciPy's threaded transforms for NumPy's."""
+"""FFTs on any array-API array, by SciPy's threaded transforms for NumPy's."""
 
-import array_api_compat
 import numpy as np
 import scipy.fft
 
-from napari_invprob.arrays import Array, Shape, namespace
+from napari_invprob.arrays import Array, Shape, conjugate, is_complex, like, namespace
 from napari_invprob.compute import threads_for
 
 
@@ -36,23 +35,19 @@ def frequencies(shape: Shape, axes: tuple[int, ...]) -> list[np.ndarray]:
     return grids
 
 
-def in_precision(transfer: Array, spectrum: Array) -> Array:
-    """`transfer` in the library and precision of `spectrum`, and still real if it was."""
-    xp, source = namespace(spectrum), namespace(transfer)
-    dtype = spectrum.dtype
-    if source.isdtype(transfer.dtype, "real floating"):
-        dtype = xp.float32 if dtype == xp.complex64 else xp.float64
-    return xp.asarray(transfer, dtype=dtype, device=array_api_compat.device(spectrum))
-
-
-def conjugate(transfer: Array) -> Array:
-    xp = namespace(transfer)
-    return xp.conj(transfer) if xp.isdtype(transfer.dtype, "complex floating") else transfer
+def fft(x: Array, axes: tuple[int, ...], inverse: bool = False) -> Array:
+    """The unitary transform, of all frequencies."""
+    if isinstance(x, np.ndarray):
+        transform = scipy.fft.ifftn if inverse else scipy.fft.fftn
+        return transform(x, axes=axes, norm="ortho", workers=threads_for(2 * x.size))
+    xp = namespace(x)
+    x = x if is_complex(x) else x * like(1 + 0j, x)
+    return (xp.fft.ifftn if inverse else xp.fft.fftn)(x, axes=axes, norm="ortho")
 
 
 def filter_in_place(spectrum: Array, transfer: Array, adjoint: bool = False) -> Array:
     """Multiply `spectrum` by `transfer`, or by its conjugate."""
-    transfer = in_precision(transfer, spectrum)
+    transfer = like(transfer, spectrum)
     if adjoint and isinstance(spectrum, np.ndarray) and np.iscomplexobj(transfer):
         np.conjugate(spectrum, out=spectrum)  # Spares a temporary as large as the image.
         spectrum *= transfer

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -70,17 +71,26 @@ class Stencil(Operator):
     def compiles_for(self, x: Array) -> bool:
         return compilable(x) and len(self.in_shape) in (2, 3)
 
-    def table(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For kernels: the 3-D shape, rows of (filter, dz, dy, dx), and their coefficients.
+    def within(self, lead: int) -> "Stencil | None":
+        """The same filters for one position along the first `lead` axes, unless they span those."""
+        if any(any(at[:lead]) for f in self.filters for at in f):
+            return None
+        filters = [{at[lead:]: c for at, c in f.items()} for f in self.filters]
+        return Stencil(filters, self.in_shape[lead:])
 
-        An image counts as a stack of planes of one row each, so that the first axis is long.
+    def table(self, dtype: np.dtype, arrays: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For kernels: the 3-D shape, rows of (result, dz, dy, dx, array), and their coefficients.
+
+        An image counts as a stack of planes of one row each, so that the first axis is long. Of
+        several `arrays`, each goes through each filter.
         """
 
         def in_3d(values: Shape, filler: int) -> Shape:
             return values if len(values) == 3 else (values[0], filler, values[1])
 
-        taps = [(k, *in_3d(at, 0)) for k, f in enumerate(self.filters) for at in f]
-        coefficients = [c for f in self.filters for c in f.values()]
+        pairs = list(enumerate(product(self.filters, range(arrays))))
+        taps = [(k, *in_3d(at, 0), array) for k, (f, array) in pairs for at in f]
+        coefficients = [c for _, (f, _) in pairs for c in f.values()]
         return np.array(in_3d(self.in_shape, 1)), np.array(taps), np.array(coefficients, dtype)
 
 
@@ -98,7 +108,7 @@ def locate(shape: np.ndarray, taps: np.ndarray, t: int, z: int, y: int, x: int) 
     z, y, x = z + taps[t, 1], y + taps[t, 2], x + taps[t, 3]
     if not (0 <= z < shape[0] and 0 <= y < shape[1] and 0 <= x < shape[2]):
         z, y, x = z % shape[0], y % shape[1], x % shape[2]
-    return (z * shape[1] + y) * shape[2], x
+    return ((taps[t, 4] * shape[0] + z) * shape[1] + y) * shape[2], x
 
 
 @kernel

@@ -8,14 +8,13 @@ from itertools import product
 import numpy as np
 import pywt
 
-from napari_invprob.arrays import Array, namespace
+from napari_invprob.arrays import Array, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator
+from napari_invprob.operators.base import Operator, by_parts
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.fourier import (
     filter_in_place,
     frequencies,
-    in_precision,
     irfft,
     rfft,
 )
@@ -57,11 +56,13 @@ class WaveletDetails(Operator):
                 self._bands.append(np.asarray(decay**level * math.prod(band), np.complex64))
         super().__init__(shape, (len(self._bands), *shape))
 
+    @by_parts
     def _apply(self, x: Array) -> Array:
         spectrum = rfft(x, self._axes)
-        bands = (spectrum * in_precision(band, spectrum) for band in self._bands)
+        bands = (spectrum * like(band, spectrum) for band in self._bands)
         return namespace(x).stack([irfft(band, self.in_shape, self._axes) for band in bands])
 
+    @by_parts
     def _adjoint(self, y: Array) -> Array:
         spectrum = sum(
             filter_in_place(rfft(y[j, ...], self._axes), band, adjoint=True)

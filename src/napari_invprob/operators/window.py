@@ -49,6 +49,9 @@ class Crop(Operator):
     def norm(self) -> float:
         return 1.0
 
+    def _gram(self) -> Operator:
+        return Identity(self.out_shape)
+
     def _times(self, right: Operator) -> Operator | None:
         if isinstance(right, Pad) and right.window == self.window:
             return Identity(self.out_shape)
@@ -64,10 +67,6 @@ class Pad(Adjoint):
         crop = Crop(out_shape, in_shape, start)
         super().__init__(crop)
         self.window = crop.window
-
-    @property
-    def normal(self) -> Operator:
-        return Identity(self.in_shape)
 
     def __repr__(self) -> str:
         return Operator.__repr__(self)

@@ -6,6 +6,8 @@ from napari_invprob.solvers.base import Iterate, Solver
 from napari_invprob.solvers.conjugate_gradient import ConjugateGradient
 from napari_invprob.solvers.douglas_rachford import DouglasRachford
 from napari_invprob.solvers.fista import FISTA, ISTA, GradientDescent
+from napari_invprob.solvers.graduated import ReweightedADMM
+from napari_invprob.solvers.nonlinear_cg import NonlinearCG
 from napari_invprob.solvers.primal_dual import PrimalDual
 from napari_invprob.solvers.reweighted import IRL1
 from napari_invprob.solvers.richardson_lucy import AcceleratedRichardsonLucy, RichardsonLucy
@@ -19,7 +21,9 @@ Solver.register(
     PrimalDual,
     FISTA,
     VMLMB,
+    ReweightedADMM,
     ConjugateGradient,
+    NonlinearCG,
     DouglasRachford,
     GradientDescent,
     Wiener,
@@ -40,7 +44,9 @@ __all__ = [
     "GradientDescent",
     "Iterate",
     "MaxIterations",
+    "NonlinearCG",
     "PrimalDual",
+    "ReweightedADMM",
     "RichardsonLucy",
     "SmallChange",
     "Solver",

@@ -7,7 +7,7 @@ from itertools import compress, count
 from operator import matmul
 from typing import Any
 
-from napari_invprob.arrays import Array, copy, namespace
+from napari_invprob.arrays import Array, copy, is_complex, namespace
 from napari_invprob.costs import Cost
 from napari_invprob.costs.base import Term
 from napari_invprob.operators import Convolution, Identity, Operator
@@ -51,14 +51,14 @@ class ADMM(IterativeSolver):
             if own is not None and not apart[-1]:
                 hessian = hessian + own
                 pull = term.pull(x) if pull is None else pull + term.pull(x)
-        splits = [fastest_split(_peeled(t), x, self.relaxation) for t in compress(terms, apart)]
+        splits = [fastest_split(peeled(t), x, self.relaxation) for t in compress(terms, apart)]
         for split, penalty in zip(splits, compress(penalties(terms, x), apart), strict=True):
             split.penalty = penalty
         earlier = state if isinstance(state, list) and len(state) == len(splits) else []
         for i, split in enumerate(splits):
             split.start(x, earlier[i] if earlier and isinstance(earlier[i], SplitState) else None)
         del state, earlier, own
-        system = _LinearStep(hessian, pull, splits, x)
+        system = LinearStep(hessian, pull, splits, x)
         for iteration in count(1):
             x = system.advance(x)
             yield Step(box.prox(x) if box else x, [split.state for split in splits])
@@ -68,19 +68,24 @@ class ADMM(IterativeSolver):
                 system.retune(x)
 
 
-def _peeled(term: Term) -> Term:
-    """Move a leading crop into the cost, which leaves a convolution to invert."""
+def peeled(term: Term) -> Term:
+    """Move leading crops, weights and unitary maps into the cost, until the rest inverts."""
     parts = factors(term)
-    if not parts or (cost := term.cost.absorb(parts[0])) is None:
+    if not parts or (term.operator and invertible(term.operator.normal)):
         return term
-    return replace(term, cost=cost, operator=reduce(matmul, parts[1:]) if parts[1:] else None)
+    if (cost := term.cost.absorb(parts[0])) is None:
+        return term
+    rest = reduce(matmul, parts[1:]) if parts[1:] else None
+    return peeled(replace(term, cost=cost, operator=rest))
 
 
-class _LinearStep:
+class LinearStep:
     """x ← (hessian + Σ ρᵢLᵢᵀLᵢ)⁻¹ (pull + Σ ρᵢLᵢᵀ(zᵢ − uᵢ)).
 
     If that system is a convolution, it is divided out in Fourier space, and the splits behind a
-    convolution share that transform. Otherwise conjugate gradients solve it.
+    convolution share that transform. Otherwise conjugate gradients solve it. An operator with a
+    `normal_bound` C enters as that, and ρ(C − LᵀL) pulls towards the last x (Ryu, Ko and Won,
+    "Splitting with near-circulant linear systems").
     """
 
     def __init__(
@@ -100,21 +105,42 @@ class _LinearStep:
 
     def retune(self, x: Array) -> None:
         system = self.hessian
+        self.damping: Operator | None = None
         for split in self.splits:
-            system = system + split.penalty * (split.term.operator or Identity(x.shape)).normal
-        self.inverse = deconvolver(system, x) if isinstance(system, Convolution) else None
-        self.system = None if self.inverse else system
+            operator = split.term.operator or Identity(x.shape)
+            system = system + split.penalty * (operator.normal_bound or operator.normal)
+            if operator.normal_bound:
+                own = split.penalty * operator.normal_bound
+                self.damping = self.damping + own if self.damping else own
+        fourier = isinstance(system, Convolution) and not is_complex(x)
+        self.inverse = deconvolver(system, x) if fourier else None  # type: ignore[arg-type]
+        self.exact = None if self.inverse else system._inverse()
+        self.system = None if self.inverse or self.exact else system
 
     def advance(self, x: Array) -> Array:
         target = namespace(x).zeros_like(x) if self.pull is None else copy(self.pull)
         for split in self.direct:
-            target = split.push(x, target)
-        if self.inverse is None:
-            assert self.system
+            operator = split.term.operator
+            if operator and operator.normal_bound:
+                value = operator(x)
+                target += operator.adjoint(split.reflect(copy(value)) - split.penalty * value)
+            else:
+                target = split.push(x, target)
+        if self.damping and not self.inverse:
+            target += self.damping(x)
+        if self.exact:
+            return self.exact(target)
+        if self.system:
             return solve_linear(self.system, target, x)
+        assert self.inverse
         shape, axes = self.inverse.in_shape, self.inverse.axes
         spectrum = rfft(target, axes)
         del target
+        if self.damping:
+            assert isinstance(self.damping, Convolution)
+            wide = self.damping.over(axes)
+            assert wide
+            spectrum += filter_in_place(rfft(x, axes), wide.transfer)
         for split, transfer in self.blurs:
             # One name for every stage, so that each large array is freed as the next is made.
             value = self.spectra.pop()

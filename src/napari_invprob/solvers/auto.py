@@ -8,11 +8,12 @@ from napari_invprob.costs import Cost
 from napari_invprob.solvers.admm import ADMM
 from napari_invprob.solvers.base import Solver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.fista import FISTA
+from napari_invprob.solvers.graduated import ReweightedADMM
 from napari_invprob.solvers.richardson_lucy import AcceleratedRichardsonLucy
 from napari_invprob.solvers.vmlmb import VMLMB
 from napari_invprob.solvers.wiener import Wiener
 
-_FASTEST_FIRST = (Wiener, AcceleratedRichardsonLucy, ADMM, VMLMB, FISTA)
+_FASTEST_FIRST = (Wiener, AcceleratedRichardsonLucy, ADMM, ReweightedADMM, VMLMB, FISTA)
 
 
 class AutoSolver(Solver):

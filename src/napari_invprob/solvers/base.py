@@ -12,9 +12,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_invprob.arrays import Array, floating, relative_change
+from napari_invprob.arrays import Array, floating, is_complex, like, relative_change
 from napari_invprob.costs import Cost
-from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.errors import InputError
 from napari_invprob.operators import Crop
 from napari_invprob.settings import Choice, setting
@@ -46,6 +45,8 @@ class Step(NamedTuple):
     """Why no step follows, if the method itself has ended."""
     change: float | None = None
     """That of `Iterate`, if the step gave it at no cost."""
+    provisional: bool = False
+    """It is for an easier objective, so a small change does not mean the end."""
 
 
 def iterations_setting(default: int | None) -> Any:
@@ -94,6 +95,7 @@ class Solver(Choice):
         solver = self.for_objective(objective)
         if not isinstance(start, Iterate):
             start = Iterate(_back_projection(objective) if start is None else floating(start))
+        start = replace(start, x=_in_domain(objective, start.x))
         if stop is None:
             iterations, tol = solver.limits()
             stop = SmallChange(tol) | MaxIterations(iterations)
@@ -131,18 +133,27 @@ def _iterates(
             )
         seconds += time.perf_counter() - resumed
         iterate = Iterate(x, count, max(changes), seconds, state=step.state)
-        if reason := step.final or stop.reason(iterate):
+        status = replace(iterate, change=math.inf) if step.provisional else iterate
+        if reason := step.final or stop.reason(status):
             yield replace(iterate, stop_reason=reason)
             return
         yield iterate
         resumed = time.perf_counter()
 
 
+def _in_domain(objective: Cost, x: Array) -> Array:
+    """A real start is made complex if the unknown is."""
+    data = [(term, term.cost.fits_data) for term in objective.terms]
+    if not is_complex(x) and any(is_complex(y) and is_complex(t.backward(y)) for t, y in data):
+        return x * like(1 + 0j, x)
+    return x
+
+
 def _back_projection(objective: Cost) -> Array:
     """A first estimate from the data term, for callers who give none."""
     for term in objective.terms:
-        if isinstance(term.cost, DataTerm):
-            return term.backward(term.cost.data) / term.gain
+        if term.cost.fits_data is not None:
+            return term.backward(term.cost.fits_data) / term.gain
     for term in objective.terms:
         if term.operator:
             return np.zeros(term.operator.in_shape, np.float32)

@@ -1,10 +1,11 @@
 """ADMM's splits as single compiled passes, chosen by the structure of the term."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
 
-from napari_invprob.arrays import Array, compilable, flat
+from napari_invprob.arrays import Array, compilable, flat, is_complex, real
 from napari_invprob.compute import kernel, parallel_map, threads_for, uint64
 from napari_invprob.costs import (
     L1,
@@ -13,6 +14,7 @@ from napari_invprob.costs import (
     LeastSquares,
     MixedNorm21,
     NonNegative,
+    PHuber,
     SchattenNorm,
     SmoothNorm21,
     SquaredNorm,
@@ -21,7 +23,7 @@ from napari_invprob.costs import (
 from napari_invprob.costs.base import Term
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.costs.norms import newton_steps
-from napari_invprob.costs.shrinkage import BLOCK, move, new_block, shrink
+from napari_invprob.costs.shrinkage import BLOCK, move, new_block, shrink, shrink_groups
 from napari_invprob.operators.stencil import Stencil, add_scaled, locate
 from napari_invprob.solvers.split import Split
 
@@ -33,6 +35,7 @@ _KINDS = {
     SquaredNorm: shrinkage.SQUARED,
     MixedNorm21: shrinkage.EUCLIDEAN,
     SmoothNorm21: shrinkage.SMOOTH_EUCLIDEAN,
+    PHuber: shrinkage.HUBER,
     SchattenNorm: shrinkage.SCHATTEN,
 }
 _POINTWISE = (shrinkage.BOX, shrinkage.ABSOLUTE, shrinkage.SQUARED)
@@ -41,19 +44,24 @@ _SLABS = 8
 
 def fastest_split(term: Term, x: Array, relaxation: float) -> Split:
     cost, operator, kind = term.cost, term.operator, _KINDS.get(type(term.cost))
-    if not compilable(x) or (isinstance(cost, L1) and cost.weights is not None):
-        return Split(term, relaxation)
+    plain = Split(term, relaxation)
+    if not compilable(real(x)) or (isinstance(cost, L1) and cost.weights is not None):
+        return plain
     if type(cost) in (LeastSquares, KullbackLeibler):
         assert isinstance(cost, DataTerm)
-        if compilable(cost.data) and isinstance(getattr(cost, "background", 0.0), float):
-            return DataSplit(term, relaxation, cost, x.dtype)
+        return DataSplit(term, relaxation, cost, x.dtype) if compilable(cost.data, x) else plain
     if operator is None and kind in _POINTWISE:
         operator = Stencil([{(0,) * x.ndim: 1.0}], x.shape)
-    if kind is None or not isinstance(operator, Stencil) or not operator.compiles_for(x):
-        return Split(term, relaxation)
+    if kind is None or not isinstance(operator, Stencil):
+        return plain
+    stencil = operator.within(max(cost.axes - 1, 0)) if isinstance(cost, PHuber) else operator
+    if stencil is None or not stencil.compiles_for(real(x)):
+        return plain
+    if is_complex(x) and kind in (shrinkage.BOX, shrinkage.SCHATTEN):
+        return plain
     if kind == shrinkage.SCHATTEN and len(operator.filters) not in (3, 6):
-        return Split(term, relaxation)
-    return StencilSplit(term, relaxation, operator, kind, x.dtype)
+        return plain
+    return StencilSplit(term, relaxation, stencil, kind, x)
 
 
 class DataSplit(Split):
@@ -65,13 +73,16 @@ class DataSplit(Split):
         weights = np.ones_like(self.data) if cost.weights is None else cost.weights
         self.weights = flat(weights.astype(dtype, copy=False))
         self.poisson = isinstance(cost, KullbackLeibler)
-        self.background = getattr(cost, "background", 0.0)
+        background = getattr(cost, "background", 0.0)
+        level = isinstance(background, float)
+        self.background = background if level else 0.0
+        self.backgrounds = np.zeros(0, dtype) if level else flat(np.asarray(background, dtype))
 
     def reflect(self, value: Array) -> Array:
         numbers = [*self._take_step(), self.relaxation, self.penalty, self.background]
         self.state.carry = np.ascontiguousarray(self.state.carry)
         out, parameters = flat(value), np.array(numbers, value.dtype)
-        arrays = (out, flat(self.state.carry), self.data, self.weights)
+        arrays = (out, flat(self.state.carry), self.data, self.weights, self.backgrounds)
         edges = np.linspace(0, out.size, threads_for(out.size) + 1).astype(int) // 64 * 64
         edges[-1] = out.size
         parallel_map(
@@ -83,13 +94,25 @@ class DataSplit(Split):
 
 
 class StencilSplit(Split):
-    """A norm or a box behind finite differences. Lx, z and u never exist as whole arrays."""
+    """A norm or a box behind finite differences. Lx, z and u never exist as whole arrays.
+
+    The `stencil` is for one of the real arrays that x is made of: its real and imaginary parts, or
+    the frames that a norm spans.
+    """
 
     def __init__(
-        self, term: Term, relaxation: float, stencil: Stencil, kind: int, dtype: np.dtype
+        self, term: Term, relaxation: float, stencil: Stencil, kind: int, x: Array
     ) -> None:
         super().__init__(term, relaxation)
-        self.kind, self.table, components = kind, stencil.table(dtype), len(stencil.filters)
+        dtype, cost = x.real.dtype, term.cost
+        arrays = x.size * (1 + is_complex(x)) // math.prod(stencil.in_shape)
+        self.table, components = stencil.table(dtype, arrays), arrays * len(stencil.filters)
+        self.kind = shrinkage.HUBER if kind == shrinkage.ABSOLUTE and arrays > 1 else kind
+        self.members = components if isinstance(cost, PHuber) and cost.axes else arrays
+        self.weights, self._lead = np.zeros(0, dtype), int(term.operator is not None)
+        if isinstance(cost, PHuber) and cost.weights is not None:
+            shape = (components // self.members, *stencil.in_shape)
+            self.weights = flat(np.broadcast_to(np.asarray(cost.weights, dtype), shape))
         # A slab adds to the rims of its neighbours, so the even ones run first and then the odd.
         # The slabs do not depend on the number of threads, and so neither does the result.
         length, reach = stencil.in_shape[0], max(1, int(abs(self.table[1][:, 1]).max()))
@@ -106,17 +129,26 @@ class StencilSplit(Split):
             return [cost.low, cost.high]
         if isinstance(cost, SmoothNorm21):
             return [step, cost.epsilon, newton_steps(step / cost.epsilon)]
-        return [step]
+        return [step, getattr(cost, "mu", 0.0), self.members]
+
+    def _carried(self, value: Array) -> Array:
+        return np.stack([value.real, value.imag], self._lead) if is_complex(value) else value
 
     def push(self, x: Array, target: Array) -> Array:
         step, rescale = self._take_step()
-        prox = np.array(self._prox_parameters(step), x.dtype)
-        factors = np.array([self.relaxation, rescale, self.penalty], x.dtype)
+        source = np.stack([x.real, x.imag]) if is_complex(x) else x
+        prox = np.array(self._prox_parameters(step), source.dtype)
+        factors = np.array([self.relaxation, rescale, self.penalty], source.dtype)
         self.state.carry = np.ascontiguousarray(self.state.carry)
-        out = flat(target)
-        shared = (flat(x), flat(self.state.carry), out, *self.table, self.kind, prox, factors)
+        out = np.zeros(source.size, source.dtype) if is_complex(x) else flat(target)
+        arrays = (flat(source), flat(self.state.carry), out, self.weights)
+        shared = (*arrays, *self.table, self.kind, prox, factors)
         for slabs in self.rounds:
             parallel_map(lambda slab: _stencil_step(*shared, *slab), slabs, x.size)
+        if is_complex(x):
+            target.real += out[: x.size].reshape(x.shape)
+            target.imag += out[x.size :].reshape(x.shape)
+            return target
         return out.reshape(x.shape)
 
 
@@ -126,14 +158,16 @@ def _data_step(
     carry: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
+    backgrounds: np.ndarray,
     parameters: np.ndarray,
     poisson: bool,
 ) -> None:
     f = value.dtype.type
-    step, rescale, relaxation, penalty, background = parameters
+    step, rescale, relaxation, penalty, level = parameters
     for i in range(value.size):
         t, pull = carry[i] + relaxation * value[i], step * weights[i]
         if poisson:
+            background = backgrounds[i] if backgrounds.size else level
             half, product = f(0.5) * (t + background - pull), pull * data[i]
             far = abs(half) + np.sqrt(half * half + product)
             root = far if half >= 0 else product / far
@@ -150,6 +184,7 @@ def _stencil_step(
     x: np.ndarray,
     carry: np.ndarray,
     target: np.ndarray,
+    weights: np.ndarray,
     shape: np.ndarray,
     taps: np.ndarray,
     c: np.ndarray,
@@ -164,13 +199,14 @@ def _stencil_step(
     """`Split.push` for the planes from `first` to `last`, one piece of a row at a time."""
     relaxation, rescale, penalty = factors
     keep = x.dtype.type(1) - relaxation
-    components, width = carry.size // x.size, shape[2]
+    size, width = shape[0] * shape[1] * shape[2], shape[2]
+    components = carry.size // size
     for line in range(first * shape[1], last * shape[1]):
         plane, row = divmod(line, shape[1])
         for start in range(0, width, BLOCK):
             n, here = min(BLOCK, width - start), line * width + start
             for k in range(components):
-                move(t, k * BLOCK, carry, k * x.size + here, n)
+                move(t, k * BLOCK, carry, k * size + here, n)
             for tap in range(c.size):
                 base, column = locate(shape, taps, tap, plane, row, start)
                 at, head = taps[tap, 0] * BLOCK, min(n, width - column)
@@ -178,9 +214,12 @@ def _stencil_step(
                 add_scaled(t, at + head, x, base, n - head, relaxation * c[tap])
             for k in range(components):
                 move(z, k * BLOCK, t, k * BLOCK, n)
-            shrink(kind, z, components, n, prox)
+            if kind == shrinkage.HUBER:
+                shrink_groups(z, components, n, prox, weights, here)
+            else:
+                shrink(kind, z, components, n, prox)
             for k in range(components):
-                a, b = uint64(k * BLOCK), uint64(k * x.size + here)
+                a, b = uint64(k * BLOCK), uint64(k * size + here)
                 for i in range(uint64(n)):
                     u = (t[a + i] - z[a + i]) * rescale
                     carry[b + i] = u + keep * z[a + i]

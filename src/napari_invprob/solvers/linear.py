@@ -1,22 +1,21 @@
 """Symmetric positive linear systems."""
 
-import math
 from collections.abc import Iterator
 
 from napari_invprob.arrays import Array, inner, like, namespace
 from napari_invprob.operators import Convolution, Identity, Operator
+from napari_invprob.operators.base import reciprocal
+from napari_invprob.operators.spectral import ComplexConvolution
 
 
 def invertible(system: Operator) -> bool:
-    """Whether `solve_linear` is exact for this operator."""
-    return isinstance(system, Convolution | Identity)
+    """Whether sums of this operator and of convolutions have an inverse in closed form."""
+    return isinstance(system, Convolution | ComplexConvolution | Identity)
 
 
 def deconvolver(system: Convolution, x: Array) -> Convolution:
-    """The pseudo-inverse, for arrays like `x`. Frequencies lost in rounding stay zero."""
-    power, xp = like(abs(system.transfer), x), namespace(x)
-    floor = 1e-12 * float(xp.max(power))
-    transfer = 1 / xp.where(power > floor, power, like(math.inf, x))
+    """The pseudo-inverse of a symmetric, positive convolution, for arrays like `x`."""
+    transfer = reciprocal(like(abs(system.transfer), x))
     return Convolution.from_transfer(transfer, system.in_shape, system.axes)
 
 
@@ -41,10 +40,8 @@ def conjugate_gradients(system: Operator, target: Array, x: Array) -> Iterator[t
 
 def solve_linear(system: Operator, target: Array, x: Array) -> Array:
     """The inner solve of an outer iteration: exact, or ten times nearer than the guess `x`."""
-    if isinstance(system, Identity):
-        return target / system.factor
-    if isinstance(system, Convolution):
-        return deconvolver(system, x)(target)
+    if inverse := system._inverse():
+        return inverse(target)
     steps = conjugate_gradients(system, target, x)
     for _, (x, residual) in zip(range(50), steps, strict=False):  # noqa: B007
         if residual < 0.1:

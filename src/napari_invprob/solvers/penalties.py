@@ -6,7 +6,7 @@ The constants were fitted for the fastest convergence over real images, blurs, b
 
 from collections.abc import Sequence
 
-from napari_invprob.arrays import Array, mean, namespace
+from napari_invprob.arrays import Array, mean, namespace, real
 from napari_invprob.costs.base import Term
 from napari_invprob.costs.data_term import DataTerm
 
@@ -43,7 +43,7 @@ def stiffness(terms: Sequence[Term], x: Array) -> float:
 
 def local_stiffness(terms: Sequence[Term], x: Array) -> Array:
     """`stiffness` for each element of `x`: a diagonal preconditioner."""
-    result = namespace(x).zeros_like(x)
+    result = namespace(x).zeros_like(real(x))
     for term in terms:
         curvature = term.cost.local_curvature(term.forward(x))
         if isinstance(curvature, float):

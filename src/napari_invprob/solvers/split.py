@@ -1,8 +1,9 @@
 """One term of ADMM, with its auxiliary variable z and scaled dual variable u."""
 
 from dataclasses import dataclass
+from operator import isub
 
-from napari_invprob.arrays import Array, copy
+from napari_invprob.arrays import Array, copy, is_complex
 from napari_invprob.costs.base import Term
 
 
@@ -29,16 +30,17 @@ class Split:
 
     def start(self, x: Array, earlier: SplitState | None) -> None:
         operator = self.term.operator
-        kind = (
-            type(self.term.cost),
-            (operator.out_shape if operator else x.shape),
-            self.relaxation,
-        )
-        if earlier and earlier.kind == kind and earlier.carry.dtype == x.dtype:
+        shape = operator.out_shape if operator else x.shape
+        kind = (type(self.term.cost), shape, x.dtype, self.relaxation, is_complex(x) and type(self))
+        if earlier and earlier.kind == kind:
             self.state = SplitState(copy(earlier.carry), earlier.weight, earlier.penalty, kind)
         else:
-            carry = (1 - self.relaxation) * self.term.forward(x)
+            carry = self._carried((1 - self.relaxation) * self.term.forward(x))
             self.state = SplitState(carry, self.term.weight, self.penalty, kind)
+
+    def _carried(self, value: Array) -> Array:
+        """`value` in the layout of `carry`."""
+        return value
 
     def retune(self, penalty: float) -> None:
         """Move towards a new penalty, but not by so much that one odd estimate could do harm."""
@@ -57,7 +59,7 @@ class Split:
         step, rescale = self._take_step()
         u = self.state.carry + self.relaxation * value
         z = self.term.cost.prox(u, step)
-        u -= z
+        u = u - z if is_complex(z) else isub(u, z)
         if rescale != 1:
             u *= rescale
         self.state.carry = u + (1 - self.relaxation) * z

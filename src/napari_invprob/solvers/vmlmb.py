@@ -40,8 +40,8 @@ class VMLMB(IterativeSolver):
         return outside_poisson_domain(objective)
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
-        smooth, box = Objective(unbounded(objective)), bounds(objective) or Box()
-        x = box.prox(x)
+        smooth, box = Objective(unbounded(objective)), bounds(objective)
+        x = box.prox(x) if box else x
         value, gradient = smooth.value_and_gradient(x)
         history: deque[Pair] = deque(state if isinstance(state, deque) else (), self.memory)
         for iteration in count():
@@ -60,8 +60,10 @@ class VMLMB(IterativeSolver):
             yield Step(x, history)
 
 
-def _free(x: Array, gradient: Array, box: Box) -> Array | None:
+def _free(x: Array, gradient: Array, box: Box | None) -> Array | None:
     """1 where a step down the gradient is allowed and 0 elsewhere; `None` if it is everywhere."""
+    if box is None:
+        return None
     xp = namespace(x)
     held = ((x <= like(box.low, x)) & (gradient > 0)) | ((x >= like(box.high, x)) & (gradient < 0))
     return xp.astype(~held, x.dtype) if xp.any(held) else None
@@ -87,12 +89,13 @@ def _direction(gradient: Array, history: deque[Pair], free: Array | None, scalin
 
 
 def _line_search(
-    smooth: Cost, box: Box, x: Array, value: float, gradient: Array, direction: Array
+    smooth: Cost, box: Box | None, x: Array, value: float, gradient: Array, direction: Array
 ) -> tuple[Array, float, Array] | None:
     """A point that meets Armijo's condition, with its value and gradient, if there is one."""
     length = 1.0
     for _ in range(12):
-        new = box.prox(x + length * direction)
+        new = x + length * direction
+        new = box.prox(new) if box else new
         slope = inner(gradient, new - x)
         new_value, new_gradient = smooth.value_and_gradient(new)
         if slope < 0 and new_value <= value + 1e-4 * slope:
