@@ -15,6 +15,12 @@ contributions:
     - id: napari-invprob.process
       title: Molecules
       python_name: napari_invprob.widgets.molecules:MoleculesPanel
+    - id: napari-invprob.curves
+      title: Time curves
+      python_name: napari_invprob.widgets.curves:CurvesPanel
+    - id: napari-invprob.read_arrays
+      title: Read k-space, sinograms and other arrays
+      python_name: napari_invprob.widgets.layers:reader
     - id: napari-invprob.read_molecules
       title: Read a table of molecules
       python_name: napari_invprob.widgets.points:reader
@@ -39,9 +45,23 @@ contributions:
     - id: napari-invprob.sample_hubble
       title: Hubble deep field
       python_name: napari_invprob.widgets.samples:hubble
+    - id: napari-invprob.sample_phantom
+      title: Phantom from 7 radial lines
+      python_name: napari_invprob.widgets.samples:phantom
+    - id: napari-invprob.sample_cartoon
+      title: Cartoon from a single-pixel camera
+      python_name: napari_invprob.widgets.samples:cartoon
+    - id: napari-invprob.sample_photograph
+      title: Photograph from noisy k-space
+      python_name: napari_invprob.widgets.samples:photograph
+    - id: napari-invprob.sample_brain
+      title: Dynamic PET of a brain
+      python_name: napari_invprob.widgets.samples:brain
   readers:
     - command: napari-invprob.read_molecules
       filename_patterns: ["*.csv", "*.tsv", "*.hdf5"]
+    - command: napari-invprob.read_arrays
+      filename_patterns: ["*.mat", "*.npz", "*.h5", "*.fits"]
   widgets:
     - command: napari-invprob.reconstruct
       display_name: Reconstruct
@@ -51,6 +71,8 @@ contributions:
       display_name: Simulate
     - command: napari-invprob.process
       display_name: Molecules
+    - command: napari-invprob.curves
+      display_name: Time curves
   sample_data:
     - command: napari-invprob.sample_cell
       key: cell
@@ -73,6 +95,18 @@ contributions:
     - command: napari-invprob.sample_hubble
       key: hubble
       display_name: Hubble deep field
+    - command: napari-invprob.sample_phantom
+      key: phantom
+      display_name: Phantom from 7 radial lines
+    - command: napari-invprob.sample_cartoon
+      key: cartoon
+      display_name: Cartoon from a single-pixel camera
+    - command: napari-invprob.sample_photograph
+      key: photograph
+      display_name: Photograph from noisy k-space
+    - command: napari-invprob.sample_brain
+      key: brain
+      display_name: Dynamic PET of a brain
   menus:
     napari/layers/filter:
       - command: napari-invprob.reconstruct

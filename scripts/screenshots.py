@@ -6,6 +6,7 @@ xvfb-run -a -s "-screen 0 1440x900x24" .venv/bin/python scripts/screenshots.py
 import time
 from pathlib import Path
 
+import numpy as np
 from qtpy.QtWidgets import QApplication
 
 from napari_invprob.widgets.app import open_viewer
@@ -79,4 +80,32 @@ settle(panel)
 viewer.reset_view()
 settle(panel)
 save(viewer, "sources.png")
+
+viewer.layers.clear()
+viewer.open_sample("napari-invprob", "phantom")
+panel.run_button.native.click()
+settle(panel)
+viewer.layers.remove("phantom truth")
+viewer.layers["phantom"].visible = True
+viewer.canvas.grid.enabled, viewer.canvas.grid.stride = True, 1
+for layer in viewer.layers:
+    layer.name_overlay.visible = layer.name_overlay.gridded = True
+settle(panel)
+viewer.reset_view()
+settle(panel)
+save(viewer, "compressive.png")
+
+viewer.layers.clear()
+viewer.canvas.grid.enabled = False
+viewer.open_sample("napari-invprob", "brain")
+panel.run_button.native.click()
+settle(panel)
+_, curves = viewer.window.add_plugin_dock_widget("napari-invprob", "Time curves", tabify=True)
+regions = np.zeros((256, 256), np.uint8)
+regions[80:84, 104:108], regions[112:124, 96:101] = 1, 2
+curves.regions.value = viewer.add_labels(regions, name="regions")
+viewer.dims.set_point(0, 13)
+viewer.reset_view()
+settle(panel)
+save(viewer, "tomography.png")
 viewer.close()

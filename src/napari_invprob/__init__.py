@@ -5,7 +5,7 @@ The public API is `__all__` here and in `operators`, `costs` and `solvers`. The 
 
 from importlib.metadata import version
 
-from napari_invprob.api import deconvolve, find_sources, localize, run
+from napari_invprob.api import compressive, deconvolve, find_sources, localize, run, tomography
 from napari_invprob.errors import InputError, InvprobWarning
 from napari_invprob.io import read, read_points, write
 from napari_invprob.jobs.localization.processing import Processing
@@ -27,11 +27,13 @@ __all__ = [
     "Sources",
     "Stack",
     "Widefield",
+    "compressive",
     "deconvolve",
     "find_sources",
     "localize",
     "read",
     "read_points",
     "run",
+    "tomography",
     "write",
 ]

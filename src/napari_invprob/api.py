@@ -2,13 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from napari_invprob.compute import threads as limit_threads
 from napari_invprob.engine import begin
 from napari_invprob.errors import InputError
+from napari_invprob.jobs.compressive import CompressiveSensing
 from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.sources import SourceFinding
+from napari_invprob.jobs.tomography import Tomography
 from napari_invprob.points import Points
 from napari_invprob.psf import Gaussian
 from napari_invprob.stack import Stack
@@ -17,7 +21,7 @@ from napari_invprob.stack import Stack
 def run(recipe: Recipe, data: Any, *, threads: int | None = None) -> Any:
     """Apply a recipe to a `Stack` or an array, as the panel and the command line do.
 
-    Deconvolution gives a `Stack`, float32 in the input's units; the others `Points` or `Sources`.
+    Localization gives `Points`, source finding `Sources`, and the other jobs a `Stack`.
     The result's `metadata` holds the `recipe` as TOML text and the `estimates` for each channel.
     """
     return _finished(recipe, data, threads).result()
@@ -89,6 +93,39 @@ def find_sources(
     recipe = Recipe(job=SourceFinding(**settings), strength=strength, lam=lam, axes=axes)
     census = _finished(recipe, data, threads)
     return (census.result(), *map(census.map, census.maps)) if maps else census.result()
+
+
+def compressive(
+    data: Any,
+    mask: Any = "auto",
+    *,
+    transform: str = "fourier",
+    origin: str = "centre",
+    maps: Any = (),
+    range: tuple[float, float] | None = None,
+    threads: int | None = None,
+    **pieces: Any,
+) -> Stack:
+    """Recover an image from undersampled k-space or noiselet coefficients.
+
+    `mask` is an array, a path or a pattern; without it, zeros are unmeasured. From k-space the
+    result is complex, unless it has a `range`. `pieces` are the keywords of `Recipe`.
+    """
+    job = CompressiveSensing(transform=transform, mask=mask, origin=origin, maps=maps)
+    if range is not None:
+        pieces["constraint"] = {"name": "box", "low": range[0], "high": range[1]}
+    data = np.atleast_2d(data) if isinstance(data, np.ndarray) else data
+    return run(Recipe(job=job, **pieces), data, threads=threads)
+
+
+def tomography(data: Any, *, threads: int | None = None, **settings: Any) -> Stack:
+    """Reconstruct slices from sinograms, whose last axes are the angle and the bin.
+
+    `settings` are the options of `invprob tomography`, such as `durations=(50, 50, 100)`, and the
+    keywords of `Recipe`. An image may be an array or a path.
+    """
+    own = {name: settings.pop(name) for name in Tomography.model_fields if name in settings}
+    return run(Recipe(job=Tomography(**own), **settings), data, threads=threads)
 
 
 def deconvolve(

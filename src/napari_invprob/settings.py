@@ -30,10 +30,12 @@ def setting(
     unit: str = "",
     blank: str = "",
     advanced: bool = False,
+    live: tuple[float, float] | None = None,
     **bounds: Any,
 ) -> Any:
-    """A field of `Settings`. `blank` says in a word or two what leaving it out means."""
-    extra: dict[str, Any] = {"unit": unit, "blank": blank, "advanced": advanced}
+    """A field of `Settings`. `blank` says in a word or two what leaving it out means. A `live`
+    one gets a slider of that span, which the result follows."""
+    extra: dict[str, Any] = {"unit": unit, "blank": blank, "advanced": advanced, "live": live}
     return Field(default, title=title, description=help, json_schema_extra=extra, **bounds)
 
 
@@ -70,6 +72,7 @@ class Description:
     unit: str
     blank: str
     advanced: bool
+    live: tuple[float, float] | None
     default: Any
     annotation: Any
 

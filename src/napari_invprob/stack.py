@@ -59,14 +59,14 @@ class Stack:
     name: str = "image"
     metadata: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """A result holds its `recipe` as TOML text, and the `estimates` made for each channel."""
+    companions: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    """Other arrays of the same file, by their role: "mask", "maps", "flats", "angles" and so on."""
 
     def __post_init__(self) -> None:
         if not hasattr(self.data, "shape"):
             object.__setattr__(self, "data", np.asarray(self.data))
-        if np.dtype(self.data.dtype).kind not in "buif":
-            raise InputError(
-                f"{self.name} holds {self.data.dtype} values; real numbers are needed."
-            )
+        if np.dtype(self.data.dtype).kind not in "buifc":
+            raise InputError(f"{self.name} holds {self.data.dtype} values; numbers are needed.")
         if 0 in self.shape:
             raise InputError(f"{self.name} is empty: its shape is {self.shape}.")
         axes = self.axes.upper() or assumed_axes(len(self.shape))
@@ -89,6 +89,13 @@ class Stack:
     @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.axes, self.shape, strict=True))
+
+    @property
+    def is_complex(self) -> bool:
+        return np.dtype(self.data.dtype).kind == "c"
+
+    def companion(self, role: str) -> np.ndarray | None:
+        return self.companions.get(role)
 
     @property
     def channel_axis(self) -> str | None:
@@ -121,12 +128,12 @@ class Stack:
         return where.get(self.channel_axis or "", 0)
 
     def load(self, where: Where, axes: str) -> np.ndarray:
-        """A float32 copy of one part, with its axes in the order of `axes` and NaN for infinity."""
+        """One part in single precision, with its axes ordered as `axes` and NaN for infinity."""
         index, left = self._index(where)
         part = np.asarray(self.data[index]).transpose([left.index(axis) for axis in axes])
         with np.errstate(over="ignore"):
-            image = np.array(part, dtype=np.float32, order="C")
-        if part.dtype.kind == "f":
+            image = np.array(part, np.complex64 if self.is_complex else np.float32, order="C")
+        if part.dtype.kind in "fc":
             image[np.isinf(image)] = np.nan
         return image
 
@@ -139,10 +146,17 @@ class Stack:
         index = tuple(where.get(axis, slice(None)) for axis in self.axes)
         return index, [a for a, i in zip(self.axes, index, strict=True) if isinstance(i, slice)]
 
-    def blank(self, suffix: str, shape: tuple[int, ...] | None = None) -> Stack:
-        """Float32 zeros with the same axes and calibration, and a name that ends in `suffix`."""
-        data = np.zeros(shape or self.shape, np.float32)
-        return self.replace(data=data, name=f"{self.name} {suffix}", metadata={})
+    def shaped(self, sizes: Mapping[str, int], dtype: Any = np.float32) -> Stack:
+        """A stack of these axes, with the same calibration, that takes no memory."""
+        data = np.broadcast_to(np.zeros((), dtype), tuple(sizes.values()))
+        return self.replace(data=data, axes="".join(sizes), metadata={}, companions={})
+
+    def blank(
+        self, suffix: str, shape: tuple[int, ...] | None = None, dtype: Any = np.float32
+    ) -> Stack:
+        """Zeros with the same axes and calibration, and a name that ends in `suffix`."""
+        data = np.zeros(shape or self.shape, dtype)
+        return self.replace(data=data, name=f"{self.name} {suffix}", metadata={}, companions={})
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.data, dtype=dtype, copy=copy)

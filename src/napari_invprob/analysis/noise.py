@@ -103,6 +103,19 @@ class NoiseCurve:
         return NoiseLevel(math.sqrt(gain * max(-zero, 0)), gain, max(zero, 0.0))
 
 
+def quantum(values: np.ndarray) -> float | None:
+    """The step of which all values are whole multiples, as counts are of one count."""
+    levels = np.unique(values[np.isfinite(values)]).astype(float)
+    if levels.size < 2 or levels[0] < 0:
+        return None
+    step = float(np.diff(levels).min())
+    for reach in (30, 1000, 1e5):  # A rounded step would drift off over many multiples.
+        top = levels[levels <= levels[0] + reach * step][-1]
+        step = (top - levels[0]) / round((top - levels[0]) / step) if top > levels[0] else step
+    multiples = levels / step
+    return step if multiples[-1] < 1e6 and abs(multiples - multiples.round()).max() < 0.1 else None
+
+
 def _without_hot_pixels(image: np.ndarray) -> np.ndarray:
     """NaN for a pixel that tops all its neighbours by far more than pixels ever differ."""
     ring = np.ones((3, 3), bool)

@@ -29,10 +29,15 @@ def check_truth(truth: Stack, shape: tuple[int, ...]) -> None:
 
 
 def score(image: Stack, truth: Stack) -> Scores:
-    """Pixels that are not finite in either image are left out."""
+    """Pixels that are not finite in either image are left out. Complex ones count by magnitude."""
     check_truth(truth, image.shape)
     lateral = [image.axes.index(axis) for axis in "YX"]
-    x, t = (np.moveaxis(np.array(s.data, float), lateral, (-2, -1)) for s in (image, truth))
+    x, t = (
+        np.moveaxis(
+            np.array(abs(np.asarray(s.data)) if s.is_complex else s.data, float), lateral, (-2, -1)
+        )
+        for s in (image, truth)
+    )
     known = np.isfinite(x) & np.isfinite(t)
     if not known.any():
         raise InputError(f"{image.name} and {truth.name} have no finite pixel in common.")

@@ -23,6 +23,8 @@ for command in (
     molecules.localize,
     molecules.process,
     reconstruct.sources,
+    reconstruct.compressive,
+    reconstruct.tomography,
     reconstruct.run,
     experiments.compare,
     experiments.simulate,

@@ -23,7 +23,7 @@ from napari_invprob.io.files import check_output
 from napari_invprob.io.table import shown, write_table
 from napari_invprob.jobs.base import ImageJob, PointJob
 from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.jobs.samples import SAMPLES, Sample
+from napari_invprob.jobs.samples import SAMPLES, Brain, Sample
 from napari_invprob.jobs.simulation import Simulation
 from napari_invprob.points import Points, Sources
 from napari_invprob.simulate.molecules import Blinking
@@ -85,7 +85,7 @@ def compare(
             raise InputError("--methods go with --job localize or --job sources.")
         sharp = io.read(truth) if truth else None
         sweep = Sweep(io.read(file), base, _items(regularizers), _items(solvers), factors, sharp)
-    suffix = "tif" if isinstance(sweep, Sweep) else "csv"
+    suffix = "npy" if base.gives_complex else "tif" if isinstance(sweep, Sweep) else "csv"
     paths = {
         (column, i): output / re.sub(r"[ *]", "_", f"{column.label}_x{strength:g}.{suffix}")
         for column in sweep.columns
@@ -112,20 +112,25 @@ def compare(
 
 @click.command(epilog=f"Samples: {', '.join(SAMPLES)}.")
 @click.argument("name")
-@options.output("DIR", "The folder for data.tif, the truth and recipe.toml.")
-@options.settings_of(Simulation, Blinking, Spots, without=["job"])
+@options.output("DIR", "The folder for the data, the truth and recipe.toml.")
+@options.settings_of(Simulation, Blinking, Spots, Brain)
 @options.overwrite
 def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
-    """Simulate the sample NAME, or blur the image file NAME. Options override the sample's own."""
+    """Simulate the sample NAME, or the measurement of the image file NAME.
+
+    Options override the sample's own. For a file, --job picks the instrument.
+    """
     if name not in SAMPLES and not Path(name).exists():
         raise InputError(f"{name!r} is neither a file nor a sample: {', '.join(SAMPLES)}.")
     sample: Any = SAMPLES.get(name) or Sample(lambda: io.read(name), Simulation())
     simulation = options.build(type(sample.simulation), settings, sample.simulation)
-    files = ("data.tif", "truth.tif" if isinstance(sample, Sample) else "truth.csv", "recipe.toml")
-    data, truth, recipe = (output / file for file in files)
-    for path in (data, truth, recipe):
-        check_output(path, overwrite)
+    check_output(recipe := output / "recipe.toml", overwrite)
     experiment = sample.make(simulation)
+    data, truth = (
+        output / (role + io.suffix_for(getattr(experiment, role))) for role in ("data", "truth")
+    )
+    for path in (data, truth):
+        check_output(path, overwrite)
     io.write(data, experiment.data, overwrite=True)
     io.write(truth, experiment.truth, overwrite=True)
     experiment.recipe.save(recipe, overwrite=True)

@@ -30,6 +30,11 @@ pixel_size = click.option(
 )
 
 
+_range = click.option(
+    "--range", nargs=2, metavar="LOW HIGH", help="Keep the result real, and between these values."
+)
+
+
 def output(metavar: str, help: str) -> Decorator:
     return click.option("-o", "--output", type=PATH, required=True, metavar=metavar, help=help)
 
@@ -49,7 +54,8 @@ def _fields(model: type[Settings], job: type[Job] | None = None) -> Iterator[Des
         ):
             yield field
             for option in field.family.alternatives().values() if field.family else ():
-                yield from _fields(option)
+                if not (job and getattr(option, "joins_frames", False) and not job.has_frames):
+                    yield from _fields(option)
 
 
 def _names(model: type[Settings]) -> set[str]:
@@ -77,6 +83,8 @@ def settings_of(
             metavar = "FILE" if field.annotation == ImageSources else metavar
             option = click.option(_flag(field.name), metavar=metavar, help=help, multiple=repeats)
             command = option(command)
+            if field.name == "constraint":
+                command = _range(command)
         return command
 
     return decorate
@@ -89,6 +97,10 @@ def build(model: type[S], typed: Mapping[str, Any], base: Settings | None = None
         for name, value in typed.items()
         if value not in (None, ())
     }
+    if limits := given.pop("range", None):
+        if clash := {"low", "high"} & set(given) or {given.get("constraint", "box")} - {"box"}:
+            raise InputError(f"--range sets the constraint, so leave out {clash.pop()!r}.")
+        given |= {"constraint": "box", "low": limits[0], "high": limits[1]}
     used: set[str] = set()
     values = _filled(model, base.to_dict() if base else {}, given, used)
     if stray := sorted(set(given) - used):

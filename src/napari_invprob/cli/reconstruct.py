@@ -1,11 +1,12 @@
 """Commands that apply a recipe."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from napari_invprob import compute, io
 from napari_invprob.cli import options
@@ -14,37 +15,79 @@ from napari_invprob.engine import begin
 from napari_invprob.engine.census import MAPS
 from napari_invprob.errors import InputError, explain, warnings_to
 from napari_invprob.jobs.base import ImageJob, PointJob
+from napari_invprob.jobs.compressive import CompressiveSensing
 from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.sources import SourceFinding
+from napari_invprob.jobs.tomography import Tomography
 from napari_invprob.stack import Stack
 
 
-@click.command()
-@click.argument("file", metavar="IN", type=options.PATH)
-@options.output("FILE", "The result: .tif, .ome.tif or .npy.")
-@options.settings_of(Recipe, job=Deconvolution)
-@click.option("--reblurred", type=options.PATH, help="Also write the result, blurred again.")
-@click.option("--residual", type=options.PATH, help="Also write the misfit in units of the noise.")
-@options.threads
-@options.overwrite
-def deconvolve(
+def _image_command(job: type[ImageJob], *more: options.Decorator) -> options.Decorator:
+    decorators: list[options.Decorator] = [
+        click.command(job.name),
+        click.argument("file", metavar="IN", type=options.PATH),
+        options.output("FILE", "The result: .tif, .ome.tif or .npy."),
+        options.settings_of(Recipe, job=job),
+        *more,
+        click.option("--residual", type=options.PATH, help="Also write the misfit over the noise."),
+        options.threads,
+        options.overwrite,
+    ]
+    return lambda command: reduce(lambda inner, outer: outer(inner), decorators[::-1], command)
+
+
+def _reconstruct(
+    job: type[ImageJob],
     file: Path,
     output: Path,
-    reblurred: Path | None,
-    residual: Path | None,
     threads: int | None,
     overwrite: bool,
+    residual: Path | None,
+    reblurred: Path | None = None,
+    phase: Path | None = None,
     **settings: Any,
 ) -> None:
-    """Deconvolve IN. Give the PSF as --na and --wavelength, as --fwhm, or as --psf FILE."""
-    recipe = options.build(Recipe, settings | {"job": "deconvolve"})
-    _check([path for path in (output, reblurred, residual) if path], overwrite)
+    recipe = options.build(Recipe, settings | {"job": job.name})
+    _check([path for path in (output, reblurred, residual, phase) if path], overwrite)
     with compute.threads(threads):
         work = apply_recipe(recipe, file, output, diagnostics=bool(reblurred or residual))
     for path, stack in zip((reblurred, residual), work.diagnostics, strict=False):
         if path:
             io.write(path, stack, overwrite=True)
+    if phase:
+        io.write(phase, work.output.replace(data=np.angle(work.output.data)), overwrite=True)
+
+
+@_image_command(
+    Deconvolution,
+    click.option("--reblurred", type=options.PATH, help="Also write the result, blurred again."),
+)
+def deconvolve(**given: Any) -> None:
+    """Deconvolve IN. Give the PSF as --na and --wavelength, as --fwhm, or as --psf FILE."""
+    _reconstruct(Deconvolution, **given)
+
+
+@_image_command(
+    CompressiveSensing,
+    click.option("--phase", type=options.PATH, help="Also write the phase, in radians."),
+)
+def compressive(**given: Any) -> None:
+    """Recover an image from the k-space or the noiselet coefficients in IN: .npy, .npz or .mat.
+
+    k-space is centred and unitary, and a first axis is the coils. Without --range the result is
+    complex, of which a .tif holds the magnitude.
+    """
+    _reconstruct(CompressiveSensing, **given)
+
+
+@_image_command(Tomography)
+def tomography(**given: Any) -> None:
+    """Reconstruct the sinograms in IN, whose last axes are the angle and the bin.
+
+    With --durations, the first axis is time, and all frames are solved together.
+    """
+    _reconstruct(Tomography, **given)
 
 
 @click.command()
@@ -88,7 +131,7 @@ def run(
     """Apply RECIPE, a .toml file or an earlier result, to each file. Options override it."""
     recipe = options.build(Recipe, settings, Recipe.load(recipe_file)).resolved()
     tables = not isinstance(recipe.job, ImageJob)
-    ending = f"_{recipe.job.suffix}.{'csv' if tables else 'tif'}"
+    ending = f"_{recipe.job.suffix}.{'csv' if tables else 'npy' if recipe.gives_complex else 'tif'}"
     results = [output / (io.stem(file) + ending) for file in files]
     _check(results, overwrite, tables)
     failed = []

@@ -10,6 +10,7 @@ from napari_invprob.costs.least_squares import LeastSquares
 from napari_invprob.costs.norms import L1, MixedNorm21, SmoothNorm21, SquaredNorm
 from napari_invprob.costs.roughness import GoodsRoughness
 from napari_invprob.costs.schatten import SchattenNorm
+from napari_invprob.costs.subbands import L1Lp
 
 __all__ = [
     "CEL0",
@@ -20,6 +21,7 @@ __all__ = [
     "GoodsRoughness",
     "IndexGroups",
     "KullbackLeibler",
+    "L1Lp",
     "LeastSquares",
     "MapGroups",
     "MixedNorm21",

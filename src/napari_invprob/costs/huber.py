@@ -65,10 +65,12 @@ class PHuber(Cost):
         reach = step if self.weights is None else step * like(self.weights, x)
         return x * kept_share(lengths(x, self.axes), reach, self.mu)
 
-    def majorant(self, x: Array, floor: float = 0.0) -> PHuber:
-        """With a `floor` above μ, vectors shorter than that weigh alike, as if μ were as large."""
+    def majorant(self, x: Array, ease: float = 0.0) -> PHuber:
+        """As `ease` goes from 0 to 1, the length under which all vectors weigh alike rises in equal
+        ratios from μ to the longest."""
         r = lengths(x, self.axes)
-        far = namespace(r).maximum(r, like(max(self.mu, floor), r))
+        floor = self.mu * max(float(namespace(r).max(r)) / self.mu, 1) ** ease
+        far = namespace(r).maximum(r, like(floor, r))
         return PHuber(1.0, self.mu, self.axes, self._weighted(self.p * far ** (self.p - 1)))
 
     def curvature(self, x: Array) -> float | None:

@@ -1,5 +1,8 @@
 """The data term of Poisson noise."""
 
+import math
+from functools import cached_property
+
 from napari_invprob.arrays import Array, floating, is_complex, like, namespace, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.costs.data_term import DataTerm
@@ -40,6 +43,23 @@ class KullbackLeibler(DataTerm):
         values = m - data * (1 + xp.log(ratio) + beyond * (1 - beyond / 2))
         gradient = 1 - xp.where(counted, (1 - beyond) / ratio, 0 * one)
         return total(self.weighted(values)), self.weighted(gradient)
+
+    @cached_property
+    def unit(self) -> float:
+        """The least datum above zero: one count, if any bin holds just one."""
+        xp = namespace(self.data)
+        least = float(xp.min(xp.where(self.data > 0, self.data, like(math.inf, self.data))))
+        return least if least < math.inf else 1.0
+
+    def extended_gradient(self, x: Array, theta: float) -> Array:
+        """Of the term that goes on as a parabola where its curvature would pass `theta`: equation
+        12 of Pustelnik et al."""
+        xp, data, m = namespace(x), like(self.data, x), self.mean_counts(x)
+        knee = xp.sqrt(data / theta)
+        beyond = xp.maximum(xp.maximum(m, knee), like(xp.finfo(x.dtype).smallest_normal, x))
+        return self.weighted(
+            1 - data / beyond + theta * xp.astype(data > 0, x.dtype) * (m - beyond)
+        )
 
     def prox(self, x: Array, step: float) -> Array:
         xp, m = namespace(x), self.mean_counts(x)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,10 +11,12 @@ import numpy as np
 from napari_invprob.arrays import Shape
 from napari_invprob.engine import crops
 from napari_invprob.engine.search import search_lam
-from napari_invprob.jobs.base import ForwardModel, ImageJob, Job
+from napari_invprob.engine.validation import Verdict, validated
+from napari_invprob.jobs.base import ImageJob, Job
+from napari_invprob.jobs.models import ForwardModel, GlobalModel, LocalModel
 from napari_invprob.jobs.problem import Channel, Problem
 from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.jobs.regularizers import Scales
+from napari_invprob.jobs.regularizers import AutoRegularizer, Regularizer, Scales
 from napari_invprob.stack import Stack
 
 T = TypeVar("T")
@@ -22,6 +24,7 @@ Region = Mapping[str, slice]
 """A box in a stack, by axis letter. An axis that is left out is taken whole."""
 
 PREVIEW_SIZE = 600_000
+_CANDIDATES = 3
 
 
 class Memory:
@@ -58,52 +61,140 @@ class Plan(Memory):
         self.job: ImageJob = recipe.job
         self.stack = recipe.calibrate(source)
         super().__init__(source, recipe, self.job, earlier)
+        self.frame = self.job.result_for(self.stack)
+        """It has the axes and the calibration of the result."""
+        self.local = isinstance(self.job.toy_model(), LocalModel)
+        self.dtype = np.dtype(np.complex64 if self.recipe.gives_complex else np.float32)
 
     def model(self, channel: int) -> ForwardModel:
         return self._once(("model", channel), lambda: self.job.model(self.stack, channel))
 
+    def _places(self, channel: int) -> list[dict[str, int]]:
+        places = self.stack.images(self.model(channel).axes)
+        return [where for where in places if self.frame.channel_of(where) == channel]
+
     def _tiles(self, channel: int) -> list[np.ndarray]:
         stack, axes = self.stack, self.model(channel).axes
-        images = [where for where in stack.images(axes) if stack.channel_of(where) == channel]
-        return self._once(("tiles", channel), lambda: crops.candidates(stack, axes, images))
-
-    def channel(self, channel: int) -> Channel:
-        noise = self.recipe.noise
         return self._once(
-            ("channel", channel, noise),
-            lambda: Channel.measure(self.model(channel), noise, self._tiles(channel)),
+            ("tiles", channel), lambda: crops.candidates(stack, axes, self._places(channel))
         )
 
-    def problem(self, data: np.ndarray, channel: int) -> Problem:
-        return Problem(data, self.channel(channel), self.recipe.regularizer, self.recipe.constraint)
+    def _typical(self, channel: int) -> tuple[dict[str, int], GlobalModel, np.ndarray]:
+        """Of a few images, the one with the strongest data: its place, its model and those data."""
+
+        def find() -> tuple[dict[str, int], Any, np.ndarray]:
+            model, places = self.model(channel), self._places(channel)
+            count = min(len(places), _CANDIDATES)
+            found = []
+            for where in (places[(2 * k + 1) * len(places) // (2 * count)] for k in range(count)):
+                found.append((where, *model.for_data(self.stack.load(where, model.axes), where)))
+            return max(found, key=lambda one: np.nansum(abs(one[2]), dtype=float))
+
+        return self._once(("typical", channel), find)
+
+    def channel(self, channel: int) -> Channel:
+        def measure() -> Channel:
+            if isinstance(model := self.model(channel), LocalModel):
+                return Channel.measure(model, self.recipe.noise, self._tiles(channel))
+            _, own, data = self._typical(channel)
+            return Channel(model, *own.read(data, self.recipe.noise))
+
+        return self._once(("channel", channel, self.recipe.noise), measure)
+
+    def problem(
+        self, data: np.ndarray, channel: int, where: Mapping[str, int] | None = None
+    ) -> Problem:
+        """Of what was loaded at `where`, with the recipe's regularizer."""
+        if not self.local and where == self._typical(channel)[0]:
+            model: ForwardModel
+            _, model, data = self._typical(channel)
+        else:
+            model, data = self.model(channel).for_data(data, where or {})
+        if isinstance(model, GlobalModel):
+            model.check(data, self.channel(channel).noise)
+        recipe = self.recipe
+        return Problem(data, self.channel(channel), recipe.regularizer, recipe.constraint, model)
 
     def memory(self, shape: Shape, channel: int) -> float:
-        """About how many bytes it takes to solve an image of this shape."""
-        model = self.model(channel).for_region(shape)
-        toy = (2,) * len(model.unknown_shape)
+        """About how many bytes it takes to solve data of this shape."""
+        model = self.model(channel)
+        model = model.for_region(shape) if isinstance(model, LocalModel) else model
+        toy = (4,) * len(model.unknown_shape)
         prior = self.recipe.regularizer.cost(toy, model.spacing, Scales(1.0, 1.0, 1.0)).terms
-        bands = sum(term.operator.out_shape[0] if term.operator else 1 for term in prior)
-        return 4.0 * math.prod(model.unknown_shape) * (14 + 2 * bands if prior else 9)
+        bands = sum(
+            math.prod(t.operator.out_shape) // math.prod(toy) if t.operator else 1 for t in prior
+        )
+        unknowns = math.prod(model.unknown_shape) * (14 + 2 * bands if prior else 9)
+        return self.dtype.itemsize * (unknowns + (0 if self.local else 14 * math.prod(shape)))
 
-    def lam(self, channel: int) -> Generator[None, None, float]:
-        """The λ of a channel. The search for it pauses at every iteration, so it can be dropped."""
-        recipe = self.recipe
+    def choice(self, channel: int) -> Generator[None, None, Verdict]:
+        """The regularizer and λ of a channel. The search pauses at every iteration, so it can be
+        dropped."""
+        recipe, model, measured = self.recipe, self.model(channel), self.channel(channel)
+        rivals = [recipe.regularizer]
+        if isinstance(model, GlobalModel) and isinstance(recipe.regularizer, AutoRegularizer):
+            rivals = [Regularizer.choose(name) for name in model.rivals(measured.noise)]
         if recipe.lam is not None:
-            return recipe.strength * recipe.lam
-        guess = self.channel(channel).first_guess(recipe.regularizer)
-        if not guess or not recipe.strength:
-            return 0.0
-        key = ("lam", channel, recipe.noise, recipe.regularizer, recipe.constraint)
+            return Verdict(rivals[0], recipe.strength * recipe.lam)
+        if not measured.first_guess(rivals[0]) or not recipe.strength:
+            return Verdict(rivals[0], 0.0)
+        stand_ins = tuple(rivals) if len(rivals) > 1 else (rivals[0].stand_in(),)
+        key = ("lam", channel, recipe.noise, stand_ins, recipe.constraint)
         if key not in self._known:
-            chosen = crops.representative(self._tiles(channel))
-            problems = [(self.problem(crop.data, channel), crop.weight) for crop in chosen]
-            self._known[key] = yield from search_lam(problems, guess)
-        return recipe.strength * self._known[key]
+            self._known[key] = yield from self._search(channel, stand_ins)
+        found: Verdict = self._known[key]
+        winner = rivals[stand_ins.index(found.regularizer)]
+        units = winner.unit(measured.scales) / found.regularizer.unit(measured.scales)
+        return found._replace(regularizer=winner, lam=recipe.strength * units * found.lam)
+
+    def _search(
+        self, channel: int, rivals: Sequence[Regularizer]
+    ) -> Generator[None, None, Verdict]:
+        if not self.local:
+            where, _, data = self._typical(channel)
+            return (yield from validated(self.problem(data, channel, where), rivals))
+        problems = [
+            (self.problem(crop.data, channel).under(rivals[0]), crop.weight)
+            for crop in crops.representative(self._tiles(channel))
+        ]
+        guess = self.channel(channel).first_guess(rivals[0])
+        return Verdict(rivals[0], (yield from search_lam(problems, guess)))
+
+    def adapted(
+        self, problem: Problem, regularizer: Regularizer, where: Mapping[str, int]
+    ) -> Generator[None, None, Problem]:
+        """The problem at `where` under `regularizer`. The latest pilot is kept, for the next λ."""
+        problem, recipe = problem.under(regularizer), self.recipe
+        key = (where, regularizer.guide(), recipe.noise, recipe.constraint)
+        if (kept := self._known.get("pilot")) and kept[0] == key:
+            problem.pilot = kept[1]
+        yield from problem.adapt()
+        self._known["pilot"] = key, problem.pilot
+        return problem
+
+    def exact(
+        self, problem: Problem, where: Mapping[str, int]
+    ) -> Generator[np.ndarray, None, np.ndarray | None]:
+        """`GlobalModel.exact`, if the recipe leaves the method open."""
+        recipe = self.recipe
+        open_ = isinstance(recipe.regularizer, AutoRegularizer) and recipe.lam is None
+        if not open_ or not isinstance(problem.model, GlobalModel):
+            return None
+        key = ("exact", *where.items(), recipe.constraint)
+        if key not in self._known:
+            self._known[key] = yield from problem.model.exact(
+                problem.data, problem.fit, problem.bounds
+            )
+        return self._known[key]
 
     def preview_region(self, visible: Region) -> Region:
         """What is visible and the pixels that bear on it, cut down to a size that solves fast."""
-        region, sizes = self.stack.box(visible), self.stack.sizes
-        model = self.model(self.stack.channel_of({a: part.start for a, part in region.items()}))
+        region, sizes = self.frame.box(visible), self.frame.sizes
+        model = self.model(self.frame.channel_of({a: part.start for a, part in region.items()}))
+        if not isinstance(model, LocalModel):
+            return self.frame.box(
+                {a: part for a, part in region.items() if a not in model.image_axes}
+            )
         wanted = tuple(
             min(region[axis].stop - region[axis].start + 2 * halo, sizes[axis])
             for axis, halo in zip(model.axes, model.halo, strict=True)

@@ -9,6 +9,7 @@ T = TypeVar("T")
 
 PREPARING, CHOOSING, SOLVING = "Preparing", "Choosing λ", "Solving"
 CALIBRATING, FINDING = "Measuring the camera and the spots", "Localizing"
+RECOVERING = "Looking for a piecewise-flat image that fits exactly"
 LEARNING = "Measuring the noise and the spots"
 
 

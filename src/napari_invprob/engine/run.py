@@ -6,19 +6,30 @@ import math
 import time
 from collections.abc import Generator, Mapping
 from dataclasses import asdict
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from napari_invprob.analysis.residual import ResidualStatistics, statistics
 from napari_invprob.analysis.scores import score
+from napari_invprob.arrays import is_complex
 from napari_invprob.compute import require_memory
 from napari_invprob.costs import Cost
 from napari_invprob.engine.plan import Plan, Region
-from napari_invprob.engine.progress import CHOOSING, PREPARING, SOLVING, Progress, each_as
+from napari_invprob.engine.progress import (
+    CHOOSING,
+    PREPARING,
+    RECOVERING,
+    SOLVING,
+    Progress,
+    each_as,
+)
 from napari_invprob.errors import warn
+from napari_invprob.jobs.models import GlobalModel
 from napari_invprob.jobs.problem import Problem
-from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
+from napari_invprob.jobs.regularizers import Regularizer
+from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange, Solver
 from napari_invprob.stack import Stack
 
 _KEEP_ALL_STATES_UP_TO = 2_500_000  # Samples. Above it, only the latest image keeps its solver.
@@ -37,20 +48,34 @@ class Run:
         region: Region | None = None,
         earlier: Run | None = None,
         diagnostics: bool = False,
+        views: bool = False,
     ) -> None:
-        self.plan, stack = plan, plan.stack
+        self.plan, stack = plan, plan.frame
         self.region = stack.box(region or {})
+        """In the result."""
         shape = tuple(part.stop - part.start for part in self.region.values())
-        size = 4 * math.prod(shape) * (3 if diagnostics else 1)
+        size = plan.dtype.itemsize * math.prod(shape) * (3 if diagnostics else 1)
         require_memory(size, f"The result for {stack.name}", "Split the stack.")
-        self.output = stack.blank(plan.recipe.job.suffix, shape)
+        self.output = stack.blank(plan.recipe.job.suffix, shape, plan.dtype)
+        model = plan.model(stack.channel_of(self._in_stack({})))
+        self.axes, self._data_axes = model.image_axes, model.axes
+        self.data_region = plan.stack.box(
+            {a: part for a, part in self.region.items() if plan.local or a not in self.axes}
+        )
+        shape = tuple(part.stop - part.start for part in self.data_region.values())
         self.diagnostics = [
-            stack.blank(n, shape) for n in ("re-blurred", "residual") if diagnostics
+            plan.stack.blank(name, shape, np.complex64 if model.takes_complex else np.float32)
+            for name in ("re-blurred" if plan.local else "predicted", "residual")
+            if diagnostics
         ]
         """The data that the result would give, and the data less that in units of the noise."""
-        self.axes = plan.model(stack.channel_of(self._in_stack({}))).axes
+        self.views: dict[str, Stack] = {}
+        """What the model shows beside the result, if asked for."""
+        self._with_views = views
         self.images = self.output.images(self.axes)
         self.lams: dict[int, float] = {}
+        self.regularizers: dict[int, Regularizer] = {}
+        """Of each channel, unless it was recovered exactly."""
         self.residuals: dict[int, ResidualStatistics] = {}
         """Of the first image of each channel."""
         self.finished: dict[int, Iterate] = {}
@@ -64,11 +89,19 @@ class Run:
         self._recipe_text = plan.recipe.anchored().to_toml()
         self._begun: set[int] = set()
         self._states: dict[int, Iterate] = {}
-        if earlier and plan.shares(earlier.plan) and earlier.region == self.region:
+        if (
+            earlier
+            and plan.shares(earlier.plan)
+            and (earlier.region, earlier.output.data.dtype) == (self.region, plan.dtype)
+        ):
             self.output.data[...] = earlier.output.data
             self._begun = set(earlier._begun)
             if earlier.plan.recipe.noise == plan.recipe.noise:
                 self._states = dict(earlier._states)
+
+    @property
+    def whole(self) -> bool:
+        return self.output.shape == self.plan.frame.shape
 
     @property
     def complete(self) -> bool:
@@ -91,17 +124,60 @@ class Run:
         for index in order:
             yield Progress(PREPARING, self._fraction(), index)
             where = self._in_stack(self.images[index])
-            channel = self.plan.stack.channel_of(where)
-            window = {axis: self.region[axis] for axis in self.axes}
+            channel, where = (
+                self.plan.frame.channel_of(where),
+                {a: where[a] for a in self.images[index]},
+            )
+            window = {axis: self.data_region[axis] for axis in self._data_axes}
             needed = self.plan.memory(tuple(w.stop - w.start for w in window.values()), channel)
             require_memory(needed, "Solving one image", "Crop the image.")
-            choosing = Progress(CHOOSING, self._fraction(), index)
-            self.lams[channel] = yield from each_as(choosing, self.plan.lam(channel))
-            problem = self.plan.problem(self.plan.stack.load(where | window, self.axes), channel)
-            unmeasured, clipped = unmeasured + problem.unmeasured, clipped + problem.clipped
-            x = yield from self._solve(index, problem, self.lams[channel], slack)
+            data = self.plan.stack.load({**where, **window}, self._data_axes)
+            problem = self.plan.problem(data, channel, where)
+            if problem.local:
+                unmeasured, clipped = unmeasured + problem.unmeasured, clipped + problem.clipped
+            self._show_views(index, problem)
+            if (x := (yield from self._recover(index, problem, where))) is None:
+                choosing = Progress(CHOOSING, self._fraction(), index)
+                regularizer, lam, _ = yield from each_as(choosing, self.plan.choice(channel))
+                self.regularizers[channel], self.lams[channel] = regularizer, lam
+                problem = yield from each_as(
+                    choosing, self.plan.adapted(problem, regularizer, where)
+                )
+                x = yield from self._solve(index, problem, lam, slack)
+            self.lams.setdefault(channel, 0.0)
             self._diagnose(index, channel, problem, x)
         self._report(unmeasured, clipped)
+
+    def _show_views(self, index: int, problem: Problem) -> None:
+        if self._with_views and isinstance(problem.model, GlobalModel):
+            for name, image in problem.model.views(problem.data).items():
+                view = self.views.get(name) or self.plan.frame.blank(name, self.output.shape)
+                view.store(self.images[index], self.axes, image)
+                self.views = {**self.views, name: view}
+
+    def _recover(
+        self, index: int, problem: Problem, where: Mapping[str, int]
+    ) -> Generator[Progress, None, np.ndarray | None]:
+        attempts, started = self.plan.exact(problem, where), time.perf_counter()
+        published = -math.inf
+        for iteration in count(1):
+            try:
+                x = next(attempts)
+            except StopIteration as end:
+                x = end.value
+                break
+            if time.perf_counter() - published > _PUBLISH_EVERY_S:
+                self._publish(index, problem.image(x))
+                published = time.perf_counter()
+            yield Progress(RECOVERING, self._fraction(), index, iteration)
+        if x is None:
+            if iteration > 1:
+                self._begun.discard(index)
+            return None
+        self._publish(index, problem.image(x))
+        seconds = time.perf_counter() - started
+        self.finished[index] = Iterate(None, iteration - 1, 0.0, seconds, "Recovered exactly.")
+        return x
 
     def _in_stack(self, where: Mapping[str, int]) -> dict[str, Any]:
         return {axis: part.start + where.get(axis, 0) for axis, part in self.region.items()}
@@ -118,12 +194,16 @@ class Run:
     ) -> Generator[Progress, None, np.ndarray]:
         solver = self.plan.recipe.solver
         objective = problem.objective(lam)
-        if problem.model is not problem.channel.model and solver.objection(objective):
+        if (
+            problem.local
+            and problem.model is not problem.channel.model
+            and solver.objection(objective)
+        ):
             solver = AutoSolver()  # A region has edges that the whole, periodic image has not.
         solver = solver.for_objective(objective)
         limit, tol = solver.limits()
         stop = SmallChange(slack * tol) | MaxIterations(limit)
-        iterates = solver.iterate(objective, self._start(index, problem), stop)
+        iterates = solver.iterate(objective, self._start(index, problem, solver), stop)
         if self.output.data.size > _KEEP_ALL_STATES_UP_TO:
             self._states.clear()
         published, done, current = -math.inf, 0.0, None
@@ -154,11 +234,12 @@ class Run:
         self._begun.add(index)
         self.revision += 1
 
-    def _start(self, index: int, problem: Problem) -> Iterate | np.ndarray:
+    def _start(self, index: int, problem: Problem, solver: Solver) -> Iterate | np.ndarray:
         if index in self._states:
             return self._states[index]
         begun = index in self._begun
-        return problem.start(self.output.load(self.images[index], self.axes) if begun else None)
+        x = problem.start(self.output.load(self.images[index], self.axes) if begun else None)
+        return x if begun else solver.cold_start(x)
 
     def _diagnose(self, index: int, channel: int, problem: Problem, x: np.ndarray) -> None:
         if channel in self.residuals and not self.diagnostics:
@@ -166,10 +247,13 @@ class Run:
         prediction = problem.prediction(x)
         residual = problem.residual(prediction)
         for stack, image in zip(self.diagnostics, (prediction, residual), strict=False):
-            stack.store(self.images[index], self.axes, np.nan_to_num(image))
+            stack.store(self.images[index], self._data_axes, np.nan_to_num(image))
         if channel not in self.residuals:
-            self.residuals[channel] = statistics(residual, prediction)
-            self._criticise(channel, problem)
+            self.residuals[channel] = statistics(
+                residual.real, abs(prediction) if is_complex(prediction) else prediction
+            )
+            if problem.local:
+                self._criticise(channel, problem)
 
     def _criticise(self, channel: int, problem: Problem) -> None:
         if problem.cut_off:
@@ -197,9 +281,11 @@ class Run:
         """The output, with the recipe and what was estimated for each channel."""
         estimates = [
             {"channel": channel, "lam": lam, **asdict(self.plan.channel(channel).noise)}
+            | {"regularizer": str(self.regularizers.get(channel, "exact"))}
             for channel, lam in sorted(dict(self.lams).items())
         ]
-        metadata = {"recipe": self._recipe_text, "estimates": estimates, "complete": self.complete}
+        metadata = {**self.plan.frame.metadata} if not self.plan.local else {}
+        metadata |= {"recipe": self._recipe_text, "estimates": estimates, "complete": self.complete}
         return self.output.replace(metadata=metadata)
 
     def measures(self, truth: Stack | None) -> dict[str, float]:
@@ -214,7 +300,13 @@ class Run:
 
     def summary(self, channel: int) -> str:
         """What was estimated for a channel, in one line."""
-        return f"λ = {self.lams[channel]:.3g}; noise: {self.plan.channel(channel).noise}"
+        if channel not in self.regularizers:
+            return "The image is piecewise flat and the data are free of noise, so λ = 0"
+        noise, lam = self.plan.channel(channel).noise, f"λ = {self.lams[channel]:.3g}"
+        if self.plan.local:
+            return f"{lam}; noise: {noise}"
+        kind = "Poisson" if noise.gain else "Gaussian"
+        return f"{lam} for {self.regularizers[channel]}; noise: {kind}"
 
 
 def _nearness(change: float, tol: float) -> float:

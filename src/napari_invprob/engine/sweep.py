@@ -78,7 +78,11 @@ class BaseSweep(ABC):
     """The measure to plot against λ, and its label."""
 
     def __init__(
-        self, recipes: Mapping[str, Recipe], strengths: Sequence[float], shape: Shape
+        self,
+        recipes: Mapping[str, Recipe],
+        strengths: Sequence[float],
+        shape: Shape,
+        dtype: Any = np.float32,
     ) -> None:
         if not strengths or not all(0 < s < math.inf for s in strengths):
             raise InputError(f"Give one or more strengths above zero, not {list(strengths)}.")
@@ -88,12 +92,12 @@ class BaseSweep(ABC):
         """The latest image, to set a display's contrast by."""
         count = len(recipes) * len(self.strengths)
         require_memory(
-            4.0 * (count + 3) * math.prod(shape),
+            np.dtype(dtype).itemsize * (count + 3) * math.prod(shape),
             f"A sweep of {count} results of shape {shape}",
             "Compare fewer, or crop the image.",
         )
         self.columns = [
-            Column(label, one, np.zeros((len(self.strengths), *shape), np.float32))
+            Column(label, one, np.zeros((len(self.strengths), *shape), dtype))
             for label, one in recipes.items()
         ]
 
@@ -156,7 +160,8 @@ class BaseSweep(ABC):
         cell, name = column.cells[index], f"{column.label} ×{self.strengths[index]:g}"
         if cell.table is not None:
             return cell.table.replace(name=name)
-        return self.plan.stack.replace(data=column.images[index], name=name, metadata=cell.metadata)
+        assert isinstance(self.plan, Plan)
+        return self.plan.frame.replace(data=column.images[index], name=name, metadata=cell.metadata)
 
 
 class Sweep(BaseSweep):
@@ -178,10 +183,10 @@ class Sweep(BaseSweep):
         visible: Region | None = None,
     ) -> None:
         self.plan, self.truth = Plan(stack, recipe.replace(solver="auto")), truth
-        self.region = self.plan.preview_region(visible) if visible else self.plan.stack.box({})
+        self.region = self.plan.preview_region(visible) if visible else self.plan.frame.box({})
         self.quality = ("snr_db", "SNR, dB") if truth else ("residual_rms", "residual / noise")
         if truth is not None:
-            check_truth(truth, stack.shape)
+            check_truth(truth, self.plan.frame.shape)
         recipes = {}
         for regularizer, solver in product(
             regularizers or [recipe.regularizer], solvers or [recipe.solver]
@@ -190,12 +195,12 @@ class Sweep(BaseSweep):
             names = [str(one.regularizer)] if regularizers or not solvers else []
             recipes[" ".join(names + [one.solver.name] * bool(solvers))] = one
         shape = tuple(part.stop - part.start for part in self.region.values())
-        super().__init__(recipes, strengths, shape)
+        super().__init__(recipes, strengths, shape, self.plan.dtype)
 
     def _prepare(self, first: Mapping[str, int]) -> Iterator[Progress]:
         self._first = first
         yield Progress(PREPARING)
-        for channel in range(self.plan.stack.channels):
+        for channel in range(self.plan.frame.channels):
             self.plan.model(channel)
         if self.truth is not None:
             self.truth = self.truth.replace(data=np.asarray(self.truth.data[*self.region.values()]))

@@ -1,14 +1,17 @@
 """Reading and writing images and tables of molecules; the format follows from the file's name."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from napari_invprob.errors import InputError
-from napari_invprob.io import fits, npy, picasso, thunderstorm, tiff
+import numpy as np
+
+from napari_invprob.errors import InputError, warn
+from napari_invprob.io import containers, fits, npy, picasso, thunderstorm, tiff
 from napari_invprob.io.files import check_output, optional, replacing
 from napari_invprob.points import Points, Sources
 from napari_invprob.stack import Stack
@@ -16,19 +19,34 @@ from napari_invprob.stack import Stack
 __all__ = ["read", "read_points", "write"]
 
 _IMAGES = {".tif": tiff, ".tiff": tiff, ".npy": npy, ".fits": fits, ".fit": fits, ".fts": fits}
+_IMAGES |= dict.fromkeys((".npz", ".mat", ".h5"), containers)
 _TABLES = {".csv": thunderstorm, ".tsv": thunderstorm, ".txt": thunderstorm, ".hdf5": picasso}
 SUFFIXES, TABLE_SUFFIXES = tuple(_IMAGES), tuple(_TABLES)
 
 
 def read(path: str | os.PathLike[str], axes: str | None = None, lazy: bool = False) -> Stack:
-    """Read a TIFF, .npy or FITS file. `axes`, as in "TYX", overrides its own.
+    """Read an image file. `axes`, as in "TYX", overrides its own.
 
-    With `lazy`, each plane is read from the file only when it is indexed.
+    With `lazy`, each plane is read from the file only when it is indexed. One array of a .npz, .mat
+    or .h5 file is named as in "scan.mat:kspace".
     """
-    path = Path(path)
+    stack = read_role(Path(path), "data", lazy)
+    return stack.replace(axes=axes or stack.axes)
+
+
+def read_role(path: Path, role: str, lazy: bool = False) -> Stack:
+    """Of a file of several arrays, the one that has this role, such as "mask"."""
+    path, name = parted(path)
     with _reading(path):
-        stack = _image_format(path).read(path, lazy)
-    return stack.replace(name=stem(path), axes=axes or stack.axes)
+        form = _image_format(path)
+        stack = form.read(path, lazy, name or role) if form is containers else form.read(path, lazy)
+    return stack.replace(name=stem(path))
+
+
+def parted(path: Path) -> tuple[Path, str]:
+    """A file, and the name of an array in it if the path has one."""
+    match = re.fullmatch(r"(.+\.(?:npz|mat|h5|hdf5)):(.+)", path.as_posix(), re.IGNORECASE)
+    return (Path(match[1]), match[2]) if match and not path.exists() else (path, "")
 
 
 def read_points(path: str | os.PathLike[str], pixel_size: float | None = None) -> Any:
@@ -61,7 +79,12 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def stem(path: Path) -> str:
-    return path.stem.removesuffix(".ome")
+    return parted(path)[0].stem.removesuffix(".ome")
+
+
+def suffix_for(result: Stack | Points | Sources) -> str:
+    """The usual one of those that hold it whole."""
+    return ".csv" if not isinstance(result, Stack) else ".npy" if result.is_complex else ".tif"
 
 
 def is_table(path: Path) -> bool:
@@ -82,14 +105,19 @@ def write(
             form.write(partial, beside, result)
     else:
         check_image_output(path, overwrite)
+        if result.is_complex and _image_format(path) is tiff:
+            warn(f"{path.name} holds the magnitude. For the complex values, write .npy.")
+            result = result.replace(data=abs(np.asarray(result.data)))
         with replacing(path) as partial:
             _image_format(path).write(partial, result)
 
 
 def check_image_output(path: Path, overwrite: bool) -> None:
     """Raise now what `write` would raise later."""
-    if _image_format(path) is fits:
-        raise InputError(f"FITS is only read. Write {path.stem} as .tif, .ome.tif or .npy.")
+    if _image_format(path) not in (tiff, npy) and path.suffix.lower() != ".npz":
+        raise InputError(
+            f"{path.suffix} is only read. Write {path.stem} as .tif, .ome.tif or .npy."
+        )
     check_output(path, overwrite)
 
 

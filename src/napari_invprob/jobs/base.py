@@ -13,47 +13,9 @@ from pydantic import BeforeValidator, NonNegativeInt, PositiveInt
 
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import InputError
-from napari_invprob.operators import Identity, Operator
+from napari_invprob.jobs.models import ForwardModel
 from napari_invprob.settings import Choice, setting
 from napari_invprob.stack import Stack
-
-
-class ForwardModel(ABC):
-    """The instrument, for one image of one channel."""
-
-    axes: str
-    """The axes of one image, in the order that the operator takes them. Others are looped over."""
-    operator: Operator
-    """From the unknown to the data."""
-    unknown_shape: Shape
-    """The operator's `in_shape`, known without building the operator."""
-    spacing: tuple[float, ...]
-    """The unknown's voxel size along each axis, in units of the size along X."""
-    noise_gain: float
-    """The root mean square of the adjoint applied to white noise of variance one."""
-    halo: Shape
-    """How many pixels around a region carry information about it."""
-
-    @abstractmethod
-    def for_region(self, shape: Shape) -> ForwardModel:
-        """The model of a part of the image."""
-
-    @abstractmethod
-    def start(self, data: np.ndarray) -> np.ndarray:
-        """A first estimate of the unknown, from the data or from an earlier `image`."""
-
-    @abstractmethod
-    def image(self, x: np.ndarray) -> np.ndarray:
-        """The part of the unknown that users get."""
-
-    def error_filter(self) -> Operator:
-        """W, such that ‖W(H x̂ − H x)‖ follows the error of the image, as far as data can."""
-        return Identity(self.operator.out_shape)
-
-    def noise_excess(self, images: Sequence[np.ndarray]) -> float:
-        """How many times more variance there is beyond the instrument's reach than white noise
-        explains. The excess cannot be fitted, so it has to count as noise."""
-        return 1.0
 
 
 class Job(Choice):
@@ -63,10 +25,22 @@ class Job(Choice):
     options: ClassVar[dict[str, type[Job]]] = {}
     suffix: ClassVar[str]
     """What the name of a result ends in."""
+    takes_complex: ClassVar[bool] = False
+    has_frames: ClassVar[bool] = False
+    """Whether it can solve the frames of a series together."""
+
+    def arranged(self, stack: Stack, named: bool) -> Stack:
+        """The data as this job reads them. `named` is false if their axes are a guess."""
+        return stack
 
 
 class ImageJob(Job):
     """A job whose result is an image, which the recipe's regularizer and solver find."""
+
+    regularizers: ClassVar[tuple[str, ...]] = ("hessian", "goods", "tikhonov", "none")
+    constraints: ClassVar[tuple[str, ...]] = ("non-negative", "none")
+    noises: ClassVar[tuple[str, ...]] = ("gaussian", "poisson")
+    """What `auto` may stand for, the best first."""
 
     @abstractmethod
     def model(self, stack: Stack, channel: int) -> ForwardModel: ...
@@ -74,6 +48,14 @@ class ImageJob(Job):
     @abstractmethod
     def toy_model(self) -> ForwardModel:
         """A tiny model of the same structure, on which solvers can be asked whether they fit."""
+
+    def result_for(self, stack: Stack) -> Stack:
+        """A stack with the axes and the calibration of the result."""
+        return stack
+
+    def recording(self, image: Stack) -> tuple[ImageJob, Stack]:
+        """For a simulation: the job whose result is like `image`, and a stack like its data."""
+        return self, image
 
 
 Columns = dict[str, np.ndarray]

@@ -6,7 +6,7 @@ import base64
 import math
 import zlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -26,19 +26,26 @@ class InlineImage(Settings):
     """Along each axis; 0 where it is unknown."""
     values: str = Field(repr=False)
     """Little-endian float32 in C order, compressed by zlib, in Base64."""
+    kind: Literal["complex"] | None = None
+    """Complex values are pairs of those."""
 
     @classmethod
     def of(cls, stack: Stack) -> InlineImage:
-        packed = zlib.compress(np.asarray(stack.data, "<f4").tobytes(), 1)
+        packed = zlib.compress(
+            np.asarray(stack.data, "<c8" if stack.is_complex else "<f4").tobytes(), 1
+        )
         sizes = [stack.pixel_size_um.get(axis, 0.0) for axis in stack.axes]
         values = base64.b64encode(packed).decode()
-        return cls(axes=stack.axes, shape=stack.shape, pixel_size_um=sizes, values=values)
+        kind = "complex" if stack.is_complex else None
+        return cls(
+            axes=stack.axes, shape=stack.shape, pixel_size_um=sizes, values=values, kind=kind
+        )
 
     def stack(self) -> Stack:
         try:
             packed = base64.b64decode(self.values)
-            raw = zlib.decompressobj().decompress(packed, 4 * math.prod(self.shape) + 1)
-            data = np.frombuffer(raw, "<f4").reshape(self.shape)
+            raw = zlib.decompressobj().decompress(packed, 8 * math.prod(self.shape) + 1)
+            data = np.frombuffer(raw, "<c8" if self.kind else "<f4").reshape(self.shape)
             sizes = dict(zip(self.axes, self.pixel_size_um, strict=True))
         except (ValueError, OverflowError, zlib.error) as error:
             raise InputError(f"An image inside the recipe is damaged ({error}).") from None
@@ -47,7 +54,9 @@ class InlineImage(Settings):
 
 def _images(value: Any) -> list[Any]:
     items = value if isinstance(value, list | tuple) else [value]
-    stacks = (Stack(item) if isinstance(item, np.ndarray) else item for item in items)
+    stacks = (
+        Stack(np.atleast_2d(item)) if isinstance(item, np.ndarray) else item for item in items
+    )
     return [InlineImage.of(item) if isinstance(item, Stack) else item for item in stacks]
 
 
@@ -56,8 +65,18 @@ Images = Annotated[ImageSources, BeforeValidator(_images)]
 """Paths, arrays or stacks; one or several."""
 
 
-def stack_from(source: Path | InlineImage) -> Stack:
-    return io.read(source) if isinstance(source, Path) else source.stack()
+def stack_from(source: Path | InlineImage, role: str = "data") -> Stack:
+    return io.read_role(source, role) if isinstance(source, Path) else source.stack()
+
+
+def array_of(sources: ImageSources, role: str = "data") -> np.ndarray:
+    """One image as it is, or several along a new first axis."""
+    arrays = [np.asarray(stack_from(source, role).data) for source in sources]
+    if len({array.shape for array in arrays}) > 1:
+        raise InputError(
+            f"The images given as {role} differ in shape: {[a.shape for a in arrays]}."
+        )
+    return arrays[0] if len(arrays) == 1 else np.stack(arrays)
 
 
 def planes_of(sources: ImageSources) -> list[np.ndarray]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,14 @@ from scipy import ndimage
 from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
 from napari_invprob.costs import Cost, KullbackLeibler, LeastSquares
 from napari_invprob.errors import warn
-from napari_invprob.jobs.base import ForwardModel
-from napari_invprob.jobs.constraints import Constraint, Positive
+from napari_invprob.jobs.constraints import Constraint, Positive, Unconstrained
+from napari_invprob.jobs.models import ForwardModel, LocalModel
 from napari_invprob.jobs.noise_models import NoiseModel
 from napari_invprob.jobs.regularizers import Regularizer, Scales
+from napari_invprob.operators import Operator, RealValued
+from napari_invprob.solvers import MLEM, AutoSolver, Solver
 
+_PILOT_ITERATIONS = 15
 _QUIETEST = 1e-3  # Of the contrast. No model of an instrument is more exact than this.
 
 
@@ -27,12 +30,14 @@ class Channel:
     model: ForwardModel
     noise: NoiseLevel
     scales: Scales
+    lam: float = 1.0
+    """For total variation, it balances the pull of the noise through the data term."""
     white: bool = True
     """Whether the noise looks independent from pixel to pixel."""
 
     @classmethod
     def measure(
-        cls, model: ForwardModel, noise_model: NoiseModel, images: Sequence[np.ndarray]
+        cls, model: LocalModel, noise_model: NoiseModel, images: Sequence[np.ndarray]
     ) -> Channel:
         """From a few images or parts of images, in which NaN marks unmeasured pixels."""
         values = np.concatenate([image[np.isfinite(image)] for image in images])
@@ -45,7 +50,9 @@ class Channel:
         noise = noise_model.level(curve, floor, excess)
         deviation = max(float(np.mean(noise.variance(values))) ** 0.5, quietest)
         brightness = max(float(np.mean(abs(values - noise.offset))), deviation)
-        channel = cls(model, noise, Scales(deviation, contrast, brightness), white=excess <= 2)
+        pull = model.noise_gain * (noise.gain / deviation if noise.gain else deviation)
+        lam = 2.75 * pull * (deviation / contrast) ** 0.6
+        channel = cls(model, noise, Scales(deviation, contrast, brightness), lam, excess <= 2)
         if not channel.white and channel.noisy:
             warn(
                 "The image has finer detail than the PSF lets through: the PSF is too wide, or the"
@@ -60,46 +67,54 @@ class Channel:
         return self.scales.noise > 10 * _QUIETEST * self.scales.contrast
 
     def first_guess(self, regularizer: Regularizer) -> float:
-        """A λ that balances the pull of the noise through the data term. The search refines it."""
-        pull = self.scales.noise * self.model.noise_gain
-        if self.noise.gain:
-            pull *= self.noise.gain / self.scales.noise**2
-        ratio = self.scales.noise / self.scales.contrast
-        return 2.75 * pull * ratio**0.6 * regularizer.unit(self.scales)
+        """The search refines it."""
+        return self.lam * regularizer.unit(self.scales)
 
 
 class Problem:
     """D(Hx, y) + λ R(x) under a constraint, for an unknown x that is the image less the offset.
 
-    `data` is float32, and NaN where unmeasured.
+    `data` is in single precision, and NaN where unmeasured. `model` is the one for these data.
     """
 
     def __init__(
-        self, data: np.ndarray, channel: Channel, regularizer: Regularizer, constraint: Constraint
+        self,
+        data: np.ndarray,
+        channel: Channel,
+        regularizer: Regularizer,
+        constraint: Constraint,
+        model: ForwardModel,
     ) -> None:
-        self.data, self.channel, self.noise = data, channel, channel.noise
+        self.data, self.channel, self.noise, self.model = data, channel, channel.noise, model
         self.regularizer, self.constraint = regularizer, constraint
-        self.model = channel.model.for_region(data.shape)
         self.measured = np.isfinite(data)
         self.unmeasured = data.size - int(np.count_nonzero(self.measured))
         # Counts plus read² / gain have the variance of photon noise and read noise together.
         self.background = self.noise.read**2 / self.noise.gain if self.noise.gain else 0.0
+        self.local = isinstance(model, LocalModel)
+        self.offset = np.float32(self.noise.offset if self.local else 0)
+        """Of the image."""
+        self.pilot: np.ndarray | None = None
+        self.bounded = model.takes_complex and not isinstance(constraint, Unconstrained)
+
+    def under(self, regularizer: Regularizer) -> Problem:
+        return Problem(self.data, self.channel, regularizer, self.constraint, self.model)
 
     def with_data(self, data: np.ndarray) -> Problem:
-        other = Problem(data, self.channel, self.regularizer, self.constraint)
-        other.model, other.prior = self.model, self.prior
+        other = Problem(data, self.channel, self.regularizer, self.constraint, self.model)
+        other.prior = self.prior
         return other
 
     @cached_property
     def signal(self) -> np.ndarray:
-        """The data less the offset, with each unmeasured pixel set to the nearest measured one."""
+        """The data less the offset. An unmeasured pixel of an image is set to the nearest measured
+        one, and any other unmeasured value to zero."""
         signal = self.data - self.noise.offset if self.noise.offset else self.data
-        if self.unmeasured == signal.size:
-            return np.zeros_like(signal)
-        if self.unmeasured:
-            nearest = ndimage.distance_transform_edt(~self.measured, None, False, True)
-            return signal[tuple(nearest)]
-        return signal
+        if not self.unmeasured:
+            return signal
+        if self.unmeasured == signal.size or not self.local:
+            return np.nan_to_num(signal)
+        return signal[tuple(ndimage.distance_transform_edt(~self.measured, None, False, True))]
 
     @property
     def clipped(self) -> int:
@@ -111,39 +126,68 @@ class Problem:
     @property
     def cut_off(self) -> bool:
         """Whether more of the data lie below a non-negativity constraint than noise explains."""
-        if self.noise.gain or not isinstance(self.constraint, Positive):
+        if self.noise.gain or not self.local or not isinstance(self.constraint, Positive):
             return False
         return bool(np.mean(self.signal < -4 * self.noise.read) > 0.02)
 
     @cached_property
+    def operator(self) -> Operator:
+        own = self.model.operator
+        return own @ RealValued(own.in_shape) if self.bounded else own
+
+    @cached_property
     def fit(self) -> Cost:
-        weights = self.measured if self.unmeasured else None
+        weights, added = self.measured if self.unmeasured else None, self.model.background
         if not self.noise.gain:
-            return LeastSquares(self.signal, weights) @ self.model.operator
+            signal = self.signal - added if np.any(added) else self.signal
+            return LeastSquares(signal, weights) @ self.operator
         counts = np.maximum(self.signal + self.background, 0)
-        return KullbackLeibler(counts, self.background, weights) @ self.model.operator
+        return KullbackLeibler(counts, self.background + added, weights) @ self.operator
+
+    @cached_property
+    def bounds(self) -> Cost:
+        return self.constraint.cost(float(self.offset))
 
     @cached_property
     def prior(self) -> Cost:
-        shape = self.model.unknown_shape
-        return self.regularizer.cost(shape, self.model.spacing, self.channel.scales)
+        scales = replace(self.channel.scales, pilot=self.pilot)
+        return self.regularizer.cost(self.model.unknown_shape, self.model.spacing, scales)
+
+    def adapt(self, share: float = 1.0) -> Generator[None, None, None]:
+        """Make any `pilot` that the regularizer needs. The data are a `share` of the channel's."""
+        if self.pilot is not None or not (guide := self.regularizer.guide()):
+            return
+        objective = self.under(guide).objective(self.channel.first_guess(guide) * share**0.5)
+        solver: Solver = MLEM(iterations=_PILOT_ITERATIONS)
+        if solver.objection(objective):
+            solver = AutoSolver(iterations=_PILOT_ITERATIONS)
+        for last in solver.iterate(objective, solver.cold_start(self.start())):  # noqa: B007
+            yield
+        self.pilot = last.x
 
     def objective(self, lam: float) -> Cost:
-        return self.fit + lam * self.prior + self.constraint.cost(self.noise.offset)
+        return self.fit + lam * self.prior + self.bounds
 
     def start(self, image: np.ndarray | None = None) -> np.ndarray:
         """A first estimate, from the data or from an earlier result."""
-        return self.model.start(self.signal if image is None else image - self.noise.offset)
+        if image is None and self.pilot is not None:
+            return self.pilot
+        x = (
+            self.model.start(self.signal)
+            if image is None
+            else self.model.unknown(image - self.offset)
+        )
+        return np.ascontiguousarray(x.real) if self.bounded else x
 
     def image(self, x: np.ndarray) -> np.ndarray:
-        return self.model.image(x) + np.float32(self.noise.offset)
+        return self.model.image(x) + self.offset
 
     def prediction(self, x: np.ndarray) -> np.ndarray:
         """The data that `x` would give without noise."""
-        return self.model.operator(x) + np.float32(self.noise.offset)
+        return self.operator(x) + (np.float32(self.noise.offset) + self.model.background)
 
     def residual(self, prediction: np.ndarray) -> np.ndarray:
         """The data less the prediction, in units of the noise."""
         # Under a tenth of a photon, one count would pass for a gross misfit.
-        variance = np.maximum(self.noise.variance(prediction), 0.1 * self.noise.gain**2)
+        variance = np.maximum(self.noise.variance(prediction.real), 0.1 * self.noise.gain**2)
         return (self.data - prediction) / np.sqrt(variance, dtype=np.float32)

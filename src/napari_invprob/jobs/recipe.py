@@ -19,16 +19,16 @@ from napari_invprob.costs import Cost
 from napari_invprob.errors import InputError
 from napari_invprob.io.files import check_output, read_text, write_text
 from napari_invprob.jobs.base import ImageJob, Job
-from napari_invprob.jobs.constraints import AutoConstraint, Constraint, Positive, Unconstrained
-from napari_invprob.jobs.noise_models import AutoNoise, GaussianNoise, NoiseModel, PoissonNoise
+from napari_invprob.jobs.constraints import AutoConstraint, Constraint, Unconstrained
+from napari_invprob.jobs.models import GlobalModel
+from napari_invprob.jobs.noise_models import AutoNoise, NoiseModel, PoissonNoise
 from napari_invprob.jobs.problem import Channel, Problem
 from napari_invprob.jobs.regularizers import AutoRegularizer, Regularizer, Scales
 from napari_invprob.settings import Length, Settings, setting
 from napari_invprob.solvers import Solver
-from napari_invprob.stack import Stack
+from napari_invprob.stack import Stack, assumed_axes
 
 VERSION = 1
-_BEST_FIRST = ("hessian", "goods", "tikhonov", "none")
 
 
 class Acquisition(Settings):
@@ -84,21 +84,37 @@ class Recipe(Acquisition):
         ge=0,
     )
 
+    def calibrate(self, stack: Stack) -> Stack:
+        if stack.is_complex and not self.job.takes_complex:
+            raise InputError(
+                f"{stack.name} holds complex values; real numbers are needed. If it is k-space, use"
+                " compressive sensing."
+            )
+        named = bool(self.axes or "Z" in stack.pixel_size_um) or stack.axes != assumed_axes(
+            len(stack.shape)
+        )
+        return self.job.arranged(super().calibrate(stack), named)
+
     def resolved(self) -> Recipe:
         """With each automatic piece replaced by the best one that the solver accepts.
 
-        The noise model stays automatic if the solver takes both kinds.
+        The noise model stays automatic if the solver takes both kinds. So does the regularizer,
+        where held-out data can choose it.
         """
         if not isinstance(self.job, ImageJob):
             return self
+        if self.regularizer.joins_frames and not self.job.has_frames:
+            raise InputError(f"The regularizer {self.regularizer} is for tomography. Try tv.")
         regularizers, constraints, noises = [self.regularizer], [self.constraint], [self.noise]
         if isinstance(self.regularizer, AutoRegularizer):
-            regularizers = [Regularizer.choose(name) for name in _BEST_FIRST]
+            regularizers = [Regularizer.choose(name) for name in self.job.regularizers]
         if isinstance(self.constraint, AutoConstraint):
-            constraints = [Positive(), Unconstrained()]
+            constraints = [Constraint.choose(name) for name in self.job.constraints]
         if isinstance(self.noise, AutoNoise):
             offset = self.noise.offset or 0.0
-            noises = [GaussianNoise(offset=offset), PoissonNoise(offset=offset)]
+            noises = [
+                NoiseModel.choose({"name": name, "offset": offset}) for name in self.job.noises
+            ]
         objections: dict[str, None] = {}
         for regularizer, constraint in product(regularizers, constraints):
             fitting = []
@@ -110,11 +126,23 @@ class Recipe(Acquisition):
                     fitting.append(noise)
             if fitting:
                 noise = self.noise if fitting == noises else fitting[0]
+                if self.solver.name == "auto" and isinstance(self.job.toy_model(), GlobalModel):
+                    regularizer = self.regularizer
                 return self.replace(regularizer=regularizer, constraint=constraint, noise=noise)
         raise InputError(
             f"The solver {self.solver.name!r} does not fit this recipe: it"
             f" {', and '.join(objections)}. Change those settings or the solver."
         )
+
+    @property
+    def gives_complex(self) -> bool:
+        free = isinstance(self.resolved().constraint, Unconstrained)
+        return free and isinstance(self.job, ImageJob) and self.job.toy_model().takes_complex
+
+    def regularizers(self) -> list[str]:
+        """The names of those that the job takes."""
+        options = Regularizer.options.items()
+        return [name for name, kind in options if self.job.has_frames or not kind.joins_frames]
 
     def accepts(self, solver: str) -> bool:
         try:
@@ -184,7 +212,10 @@ def _with_paths(value: Any, change: Callable[[Path], Path]) -> Any:
 
 @lru_cache(maxsize=64)
 def _toy(job: ImageJob, poisson: bool, regularizer: Regularizer, constraint: Constraint) -> Cost:
+    if poisson and "poisson" not in job.noises:
+        raise InputError(f"{job.label} takes Gaussian noise. Use --noise auto.")
     model = job.toy_model()
     channel = Channel(model, NoiseLevel(1.0, gain=float(poisson)), Scales(1.0, 1.0, 1.0))
     data = np.ones(model.operator.out_shape, np.float32)
-    return Problem(data, channel, regularizer, constraint).objective(1.0)
+    data = np.where(model.sampled(), data, np.float32(np.nan))
+    return Problem(data, channel, regularizer, constraint, model).objective(1.0)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
+
+import numpy as np
 
 from napari_invprob import costs
 from napari_invprob.arrays import Shape
 from napari_invprob.costs.base import Objective
 from napari_invprob.errors import InputError
-from napari_invprob.operators import Gradient, Hessian, WaveletDetails
+from napari_invprob.operators import Diagonal, Gradient, Hessian, Operator, WaveletDetails
 from napari_invprob.settings import Choice, setting
 
 
@@ -23,6 +25,10 @@ class Scales:
     contrast: float
     brightness: float
     """Above the camera's offset."""
+    mixing: np.ndarray | None = None
+    """Of a series: from its frames to time courses that are about equally plausible."""
+    pilot: np.ndarray | None = None
+    """A first reconstruction, for a regularizer that asks for one."""
 
     @property
     def detail(self) -> float:
@@ -31,15 +37,23 @@ class Scales:
 
 
 Spacing = tuple[float, ...]
+"""Along the last axes. Any before them are frames."""
+
+
+def _axes(spacing: Spacing) -> range:
+    return range(-len(spacing), 0)
 
 
 class Regularizer(Choice):
     noun = "regularizer"
     options: ClassVar[dict[str, type[Regularizer]]] = {}
+    joins_frames: ClassVar[bool] = False
 
     @classmethod
     def spelled(cls, value: Any) -> dict[str, Any]:
-        """A sum is written as in "tv+l1" or "tv+0.5*l1"."""
+        """A sum is written as in "tv+l1" or "tv+0.5*l1", and TVp with its p as in "tvp0.7"."""
+        if power := re.fullmatch(r"tvp([\d.]+)", str(value)):
+            return {"name": "tvp", "p": power[1]}
         match = re.fullmatch(r"([^+]+)\+(?:(.+)\*)?([^+*]+)", str(value).replace(" ", ""))
         if not match:
             return {"name": value}
@@ -56,6 +70,14 @@ class Regularizer(Choice):
         """The λ at which it pulls on a typical pixel about as hard as total variation at λ = 1."""
         return 1.0
 
+    def guide(self) -> Regularizer | None:
+        """The one that makes the `pilot` to which this one adapts."""
+        return None
+
+    def stand_in(self) -> Regularizer:
+        """The one on which λ is searched for. It then carries over by `unit`."""
+        return self
+
     def __str__(self) -> str:
         return self.name
 
@@ -67,14 +89,14 @@ class HessianSchatten(Regularizer):
     label = "Hessian"
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
-        return costs.SchattenNorm() @ Hessian(shape, spacing=spacing)
+        return costs.SchattenNorm() @ Hessian(shape, _axes(spacing), spacing)
 
     def unit(self, scales: Scales) -> float:
         return 0.6
 
 
 class AutoRegularizer(HessianSchatten):
-    """Hessian, unless the solver needs another."""
+    """What suits the job and the solver. For deconvolution, that is Hessian."""
 
     name = "auto"
     label = "Automatic"
@@ -87,7 +109,7 @@ class TotalVariation(Regularizer):
     label = "Total variation"
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
-        return costs.MixedNorm21() @ Gradient(shape, spacing=spacing)
+        return costs.MixedNorm21() @ Gradient(shape, _axes(spacing), spacing)
 
 
 def _epsilon() -> Any:
@@ -105,7 +127,58 @@ class SmoothTotalVariation(Regularizer):
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
         norm = costs.SmoothNorm21(self.epsilon or scales.detail / 4)
-        return norm @ Gradient(shape, spacing=spacing)
+        return norm @ Gradient(shape, _axes(spacing), spacing)
+
+
+class PowerTotalVariation(Regularizer):
+    """Total variation that, with p below 1, spares high steps. Cartoons then need far fewer
+    measurements."""
+
+    name = "tvp"
+    label = "ℓp total variation"
+
+    p: float = setting(0.7, "p", "1 is convex; less favours few, high edges.", live=(0.05, 1.0))
+    mu: float | None = setting(
+        None,
+        "μ",
+        "Gradients below this are penalised by their square.",
+        unit="ADU",
+        blank="from the data",
+        advanced=True,
+        gt=0,
+    )
+    gradient: Literal["isotropic", "anisotropic"] = setting(
+        "isotropic", "Gradient", "Penalise its length, or each component.", advanced=True
+    )
+    edges: Literal["periodic", "open"] = setting(
+        "periodic",
+        "Edges",
+        "'open' takes no difference across the image's edge, as in the paper. It slows ADMM.",
+        advanced=True,
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        costs.PHuber(self.p, 1.0)  # Checks p.
+
+    def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
+        # The differences of Hawe et al., equation 4, are over √2.
+        slopes: Operator = Gradient(shape, _axes(spacing), [2**0.5 * h for h in spacing])
+        if self.edges == "open":
+            inside = np.ones(slopes.out_shape, np.float32)
+            for component, axis in enumerate(_axes(spacing)):
+                np.moveaxis(inside[component], axis, 0)[-1] = 0
+            slopes = Diagonal(inside) @ slopes
+        mu = self.mu or scales.detail / 8
+        return costs.PHuber(self.p, mu, axes=int(self.gradient == "isotropic")) @ slopes
+
+    def unit(self, scales: Scales) -> float:
+        return 2**0.5 * (2 * scales.detail) ** (1 - self.p) / self.p
+
+    def stand_in(self) -> Regularizer:
+        return TotalVariation()
+
+    def __str__(self) -> str:
+        return f"tvp{self.p:g}"
 
 
 class Goods(Regularizer):
@@ -118,7 +191,7 @@ class Goods(Regularizer):
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
         epsilon = self.epsilon or max(scales.detail, scales.brightness / 10)
-        return costs.GoodsRoughness(Gradient(shape, spacing=spacing), epsilon)
+        return costs.GoodsRoughness(Gradient(shape, _axes(spacing), spacing), epsilon)
 
     def unit(self, scales: Scales) -> float:
         return 2.4 * scales.brightness / scales.contrast
@@ -131,7 +204,7 @@ class Tikhonov(Regularizer):
     label = "Tikhonov"
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
-        return costs.SquaredNorm() @ Gradient(shape, spacing=spacing)
+        return costs.SquaredNorm() @ Gradient(shape, _axes(spacing), spacing)
 
     def unit(self, scales: Scales) -> float:
         return 3 / scales.contrast
@@ -177,6 +250,8 @@ class WeightedSum(Regularizer):
     def model_post_init(self, context: Any) -> None:
         if {self.first.name, self.second.name} & {self.name, Unregularized.name}:
             raise InputError("A sum takes two single regularizers, as in hessian+0.5*l1.")
+        if self.first.joins_frames or self.second.joins_frames:
+            raise InputError("A regularizer that joins frames cannot be part of a sum.")
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
         first, second = (part.cost(shape, spacing, scales) for part in (self.first, self.second))
@@ -207,6 +282,7 @@ Regularizer.register(
     HessianSchatten,
     TotalVariation,
     SmoothTotalVariation,
+    PowerTotalVariation,
     Goods,
     Tikhonov,
     Sparse,

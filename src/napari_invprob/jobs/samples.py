@@ -1,14 +1,17 @@
-"""The built-in samples: a phantom, and the microscope that looks at it."""
+"""The built-in samples: a phantom, and the instrument that looks at it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import skimage.data
 
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.simulation import Experiment, Simulation
-from napari_invprob.simulate import phantoms
+from napari_invprob.operators import Projector
+from napari_invprob.settings import Settings, setting
+from napari_invprob.simulate import brain, cartoons, phantoms
 from napari_invprob.simulate.molecules import Blinking
 from napari_invprob.simulate.spots import Spots
 from napari_invprob.stack import Stack
@@ -18,9 +21,11 @@ from napari_invprob.stack import Stack
 class Sample:
     phantom: Callable[[], Stack]
     simulation: Simulation
+    pieces: Mapping[str, Any] = field(default_factory=dict)
+    """Of the recipe, besides the instrument."""
 
     def make(self, simulation: Simulation | None = None) -> Experiment:
-        return (simulation or self.simulation).run(self.phantom())
+        return (simulation or self.simulation).run(self.phantom(), **self.pieces)
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,40 @@ class SpotSample:
         return Experiment(image.replace(metadata={"recipe": recipe.to_toml()}), truth, recipe)
 
 
+class Brain(Settings):
+    """A dynamic FDG scan, as in section IV of Pustelnik et al."""
+
+    size: int = setting(256, "Image size", "The side of the image.", unit="pixels", ge=16, le=1024)
+    counts: float = setting(650_000.0, "Counts", "Expected in the last frame.", gt=0, le=1e12)
+    seed: int = setting(0, "Seed", "The same seed gives the same noise.", ge=0)
+
+    def record(self, activity: np.ndarray | None = None) -> Experiment:
+        """The sinograms are of an `activity` on a grid twice as fine as the truth's."""
+        n, durations = self.size, np.array(brain.DURATIONS)[:, None, None]
+        if activity is None:
+            activity = brain.activity(brain.tissues(2 * n))
+        views, bins = n * 144 // 256, n * 288 // 256
+        projector = Projector(activity.shape, np.arange(views) * 180 / views, bins, bin_width=2)
+        mean = np.maximum(projector(activity), 0) / 2 * durations
+        scale = self.counts / mean[-1].sum()
+        counts = np.random.default_rng(self.seed).poisson(scale * mean).astype(np.float32)
+        truth = np.float32(scale) * activity.reshape(-1, n, 2, n, 2).mean(axis=(2, 4))
+        recipe = Recipe(job={"name": "tomography", "size": n, "durations": brain.DURATIONS})
+        return Experiment(
+            Stack(counts, "TYX", name="brain", metadata={"recipe": recipe.to_toml()}),
+            Stack(truth, "TYX", name="brain truth", metadata={"durations_s": brain.DURATIONS}),
+            recipe,
+        )
+
+
+@dataclass(frozen=True)
+class BrainSample:
+    simulation: Brain
+
+    def make(self, simulation: Brain | None = None) -> Experiment:
+        return (simulation or self.simulation).record()
+
+
 def hubble() -> Stack:
     """The Hubble eXtreme Deep Field that scikit-image ships, in grey. It has no truth."""
     grey = skimage.data.hubble_deep_field().mean(axis=2, dtype=np.float32)
@@ -78,7 +117,19 @@ def _microscope(noise: dict[str, object], **psf: object) -> Simulation:
     return Simulation(job={"name": "deconvolve", "psf": psf}, noise=noise)
 
 
-SAMPLES: dict[str, Sample | MovieSample | SpotSample] = {
+def _photograph() -> np.ndarray:
+    return skimage.data.camera().reshape(256, 2, 256, 2).mean(axis=(1, 3), dtype=np.float32) / 255
+
+
+def _undersampled(
+    title: str, draw: Callable[[], np.ndarray], noise: Any, transform: str, **mask: Any
+) -> Sample:
+    job = {"name": "compressive", "transform": transform, "mask": mask}
+    unit = {"constraint": {"name": "box", "low": 0, "high": 1}}
+    return Sample(lambda: Stack(draw(), name=title), Simulation(job=job, noise=noise), unit)
+
+
+SAMPLES: dict[str, Sample | MovieSample | SpotSample | BrainSample] = {
     "cell": Sample(
         _cell,
         _microscope({"name": "camera", "photons": 400}, name="widefield", na=0.95, wavelength=520),
@@ -93,6 +144,20 @@ SAMPLES: dict[str, Sample | MovieSample | SpotSample] = {
         _volume,
         _microscope({"name": "poisson", "snr": 14}, name="confocal", na=1.2, wavelength=520),
     ),
+    "phantom": _undersampled(
+        "phantom", cartoons.shepp_logan, "none", "fourier", name="radial", lines=7
+    ),
+    "cartoon": _undersampled(
+        "cartoon", cartoons.shapes, "none", "noiselet", name="random", fraction=0.07
+    ),
+    "photograph": _undersampled(
+        "photograph",
+        _photograph,
+        {"name": "gaussian", "snr": 35},
+        "fourier",
+        name="variable-density",
+    ),
+    "brain": BrainSample(Brain()),
     "fluorospot": SpotSample("fluorospot", Spots()),
     "filaments": MovieSample("filaments", Blinking(frames=300, density=4)),
     # Section 4.2 of Gazagnes et al., with σ = 150 nm.

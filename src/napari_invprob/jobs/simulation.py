@@ -1,11 +1,13 @@
 """Simulated measurements: an image through a forward model, with noise."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import ImageJob
+from napari_invprob.jobs.models import LocalModel
 from napari_invprob.jobs.recipe import Acquisition, Recipe
 from napari_invprob.points import Points, Sources
 from napari_invprob.settings import setting
@@ -27,21 +29,37 @@ class Simulation(Acquisition):
     noise: NoiseSource = setting("gaussian", "Noise", "The noise to add.")
     seed: int = setting(0, "Seed", "The same seed gives the same noise.", ge=0)
 
-    def run(self, image: Stack) -> Experiment:
-        """What lies outside the image is taken as its mirror image, unless it is periodic."""
+    def run(self, image: Stack, **pieces: Any) -> Experiment:
+        """What lies outside the image is taken as its mirror image, unless it is periodic.
+        `pieces` go into the recipe."""
         image, rng = self.calibrate(image), np.random.default_rng(self.seed)
-        data, truth = image.blank("data"), image.blank("truth")
+        job, like = self.job.recording(image)
+        if image.is_complex and not job.takes_complex:
+            raise InputError(f"{image.name} holds complex values; real numbers are needed.")
+        data = like.blank(
+            "data", dtype=np.complex64 if like.is_complex and job.takes_complex else np.float32
+        )
+        truth = image.blank("truth", dtype=np.complex64 if image.is_complex else np.float32)
         for channel in range(image.channels):
-            model = self.job.model(image, channel)
-            places = [w for w in image.images(model.axes) if image.channel_of(w) == channel]
-            sharp = [image.load(where, model.axes) for where in places]
+            model = job.model(data, channel)
+            places = [w for w in image.images(model.image_axes) if image.channel_of(w) == channel]
+            sharp = [image.load(where, model.image_axes) for where in places]
             if not all(np.isfinite(part).all() for part in sharp):
                 raise InputError(f"{image.name} holds NaN or infinity. Replace those pixels first.")
-            clean = np.stack([model.operator(model.start(part)) for part in sharp])
-            recording = self.noise.record(clean, rng)
-            for where, noisy, part in zip(places, recording.data, sharp, strict=True):
-                data.store(where, model.axes, noisy)
-                truth.store(where, model.axes, recording.scale * part + recording.offset)
-        recipe = Recipe(**{name: getattr(self, name) for name in Acquisition.model_fields})
+            clean = np.stack(
+                [model.operator(model.unknown(part)) + model.background for part in sharp]
+            )
+            sampled = np.broadcast_to(model.sampled(), clean.shape)
+            recording, noisy = self.noise.record(clean[sampled], rng), np.zeros_like(clean)
+            noisy[sampled] = recording.data
+            offset = recording.offset if isinstance(model, LocalModel) else 0.0
+            for where, one, part in zip(places, noisy, sharp, strict=True):
+                data.store(where, model.axes, one)
+                truth.store(where, model.image_axes, recording.scale * part + offset)
+        guessed = Recipe(job=job).calibrate(data).axes
+        axes = data.axes if self.axes or guessed != data.axes else None
+        recipe = Recipe(
+            job=job, pixel_size=self.pixel_size, z_step=self.z_step, axes=axes, **pieces
+        )
         data = data.replace(name=image.name, metadata={"recipe": recipe.anchored().to_toml()})
         return Experiment(data, truth, recipe)

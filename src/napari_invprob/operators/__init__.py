@@ -7,6 +7,8 @@ from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.derivatives import Gradient, Hessian
 from napari_invprob.operators.diagonal import Diagonal
 from napari_invprob.operators.dictionary import Dictionary
+from napari_invprob.operators.interval_wavelet import IntervalWavelet
+from napari_invprob.operators.mixing import Mixing
 from napari_invprob.operators.noiselet import Noiselet
 from napari_invprob.operators.projector import Projector
 from napari_invprob.operators.spectral import DFT, RealValued
@@ -24,6 +26,8 @@ __all__ = [
     "Gradient",
     "Hessian",
     "Identity",
+    "IntervalWavelet",
+    "Mixing",
     "Noiselet",
     "Operator",
     "Pad",

@@ -380,6 +380,13 @@ class Composition(Operator):
             normal = part.T @ normal @ part
         return normal
 
+    @cached_property
+    def normal_bound(self) -> Operator | None:
+        bound = self.parts[0].normal_bound
+        for part in self.parts[1:]:
+            bound = bound and part._around(bound)
+        return bound
+
     @property
     def norm_bound(self) -> float:
         return math.prod(part.norm_bound for part in self.parts)

@@ -13,6 +13,8 @@ from functools import cached_property
 from itertools import pairwise, product
 
 import numpy as np
+import scipy.fft
+from scipy import ndimage
 
 from napari_invprob.arrays import Array, norm
 from napari_invprob.compute import kernel, parallel_map, subkernel, threads_for, uint64
@@ -110,6 +112,35 @@ class Projector(Operator):
         both[0] += both[1].transpose(0, 2, 1)
         return both[0].reshape(self.in_shape)
 
+    def ramp(self, sinogram: np.ndarray, hann: bool = False) -> np.ndarray:
+        """Each view through the filter |f|, which is built in space so that it has no bias."""
+        bins = sinogram.shape[-1]
+        length = scipy.fft.next_fast_len(2 * bins, real=True)
+        distance = np.minimum(np.arange(length), length - np.arange(length))
+        taps = np.where(distance, -(distance % 2) / (np.pi * np.maximum(distance, 1)) ** 2, 0.25)
+        response = scipy.fft.rfft(taps).real.astype(sinogram.dtype)
+        if hann:
+            response *= np.cos(np.pi * np.fft.rfftfreq(length)) ** 2
+        return scipy.fft.irfft(scipy.fft.rfft(sinogram, length) * response, length)[..., :bins]
+
+    def filtered_back_projection(self, sinogram: np.ndarray, hann: bool = False) -> np.ndarray:
+        """NaN is unmeasured. Each view weighs as the angles that are nearest to it. Beyond the
+        detector the views are taken as zero, so the corners of the image come out right too."""
+        order = np.argsort(self.angles % 180)
+        gaps = np.diff(self.angles[order] % 180, append=self.angles[order[0]] % 180 + 180)
+        gaps = np.minimum(
+            gaps, max(3 * np.quantile(gaps, 0.75), 180 / gaps.size)
+        )  # A missing wedge.
+        shares = np.empty(gaps.size, sinogram.dtype)
+        shares[order] = np.deg2rad(gaps + np.roll(gaps, 1)) / 2
+        bins, reach = self.out_shape[-1], math.hypot(*self.in_shape[-2:]) / 2 / self.bin_width
+        rim = max(math.ceil(reach - min(self.centre, bins - 1 - self.centre)), 0)
+        wider = Projector(
+            self.in_shape, self.angles, bins + 2 * rim, self.bin_width, self.centre + rim
+        )
+        padded = np.pad(bridged(sinogram), [(0, 0)] * (sinogram.ndim - 1) + [(rim, rim)])
+        return wider.adjoint(self.ramp(padded, hann) * shares[:, None])
+
     @cached_property
     def norm(self) -> float:
         return self.only(self.in_shape[-2:]).norm if self.in_shape[:-2] else super().norm
@@ -127,6 +158,15 @@ class Projector(Operator):
         transfer = (1.1 * norm(x) * transfer).reshape(*[1] * len(self.in_shape[:-2]), *radius.shape)
         ndim = len(self.in_shape)
         return Convolution.from_transfer(transfer, self.in_shape, (ndim - 2, ndim - 1))
+
+
+def bridged(sinogram: np.ndarray) -> np.ndarray:
+    """With each NaN replaced by the nearest value."""
+    missing = np.isnan(sinogram)
+    if missing.all() or not missing.any():
+        return np.nan_to_num(sinogram)
+    steps = [1e4] * (sinogram.ndim - 2) + [1, 1]
+    return sinogram[tuple(ndimage.distance_transform_edt(missing, steps, False, True))]
 
 
 @subkernel

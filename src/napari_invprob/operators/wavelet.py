@@ -25,7 +25,8 @@ class WaveletDetails(Operator):
 
     It is shift-invariant and takes any shape. With the coarse band that it leaves out, and with
     `decay` 1, it would be a tight frame; level j is multiplied by `decay`ʲ. An axis whose `spacing`
-    is 2ᵏ times the finest joins in at level k. `wavelet` is an orthogonal one of PyWavelets.
+    is 2ᵏ times the finest joins in at level k, and axes before those of `spacing` are left alone.
+    `wavelet` is an orthogonal one of PyWavelets.
     """
 
     def __init__(
@@ -39,8 +40,8 @@ class WaveletDetails(Operator):
         if wavelet not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(wavelet).orthogonal:
             raise InputError(f"{wavelet!r} is not an orthogonal wavelet. Try haar, db2 or sym4.")
         filters = np.array(pywt.Wavelet(wavelet).filter_bank[:2]) / math.sqrt(2)
-        self._axes = tuple(range(len(shape)))
         spacing = spacing or [1.0] * len(shape)
+        self._axes = tuple(range(len(shape) - len(spacing), len(shape)))
         delays = [round(math.log2(h / min(spacing))) for h in spacing]
         grids = frequencies(tuple(shape), self._axes)
         coarse: Sequence[np.ndarray] = [np.ones_like(f) for f in grids]

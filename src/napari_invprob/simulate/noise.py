@@ -36,10 +36,13 @@ class GaussianSource(NoiseSource):
     snr: float = setting(20.0, "SNR", "20 log₁₀(‖signal‖ / ‖noise‖).", unit="dB", ge=-40, le=100)
 
     def _variance(self, clean: np.ndarray) -> float:
-        return float(np.mean(clean**2, dtype=float)) * 10 ** (-self.snr / 10)
+        return float(np.mean(abs(clean) ** 2, dtype=float)) * 10 ** (-self.snr / 10)
 
     def record(self, clean: np.ndarray, rng: np.random.Generator) -> Recording:
-        return Recording(clean + self._variance(clean) ** 0.5 * rng.standard_normal(clean.shape))
+        noise = rng.standard_normal(clean.shape)
+        if np.iscomplexobj(clean):
+            noise = (noise + 1j * rng.standard_normal(clean.shape)) / 2**0.5
+        return Recording(clean + self._variance(clean) ** 0.5 * noise)
 
 
 class PoissonSource(GaussianSource):
@@ -76,7 +79,7 @@ class CameraSource(NoiseSource):
 
 
 class NoSource(NoiseSource):
-    """The blurred image as it is."""
+    """The measurements as they are."""
 
     name = "none"
     label = "None"
@@ -86,7 +89,7 @@ class NoSource(NoiseSource):
 
 
 def _light(clean: np.ndarray) -> np.ndarray:
-    if not clean.max() > 0 or clean.min() < -1e-3 * clean.max():
+    if np.iscomplexobj(clean) or not clean.max() > 0 or clean.min() < -1e-3 * clean.max():
         raise InputError("Photon noise needs an image that is positive. Use Gaussian noise.")
     return np.maximum(clean, 0, dtype=float)
 

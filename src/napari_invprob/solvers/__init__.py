@@ -3,8 +3,10 @@
 from napari_invprob.solvers.admm import ADMM
 from napari_invprob.solvers.auto import AutoSolver
 from napari_invprob.solvers.base import Iterate, Solver
+from napari_invprob.solvers.classical import FBP, MLEM, OSEM
 from napari_invprob.solvers.conjugate_gradient import ConjugateGradient
 from napari_invprob.solvers.douglas_rachford import DouglasRachford
+from napari_invprob.solvers.fbdr import FBDR
 from napari_invprob.solvers.fista import FISTA, ISTA, GradientDescent
 from napari_invprob.solvers.graduated import ReweightedADMM
 from napari_invprob.solvers.nonlinear_cg import NonlinearCG
@@ -29,13 +31,21 @@ Solver.register(
     Wiener,
     RichardsonLucy,
     AcceleratedRichardsonLucy,
+    FBP,
+    MLEM,
+    OSEM,
+    FBDR,
 )
 
 __all__ = [
     "ADMM",
+    "FBDR",
+    "FBP",
     "FISTA",
     "IRL1",
     "ISTA",
+    "MLEM",
+    "OSEM",
     "VMLMB",
     "AcceleratedRichardsonLucy",
     "AutoSolver",

@@ -1,24 +1,22 @@
 """The alternating direction method of multipliers."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import reduce
 from itertools import compress, count
-from operator import matmul
 from typing import Any
 
 from napari_invprob.arrays import Array, copy, is_complex, namespace
 from napari_invprob.costs import Cost
-from napari_invprob.costs.base import Term
+from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.operators import Convolution, Identity, Operator
 from napari_invprob.operators.fourier import filter_in_place, irfft, rfft
 from napari_invprob.settings import setting
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
+from napari_invprob.solvers.frames import FrameBasis
 from napari_invprob.solvers.fused import fastest_split
 from napari_invprob.solvers.linear import deconvolver, invertible, solve_linear
 from napari_invprob.solvers.penalties import RETUNE_AT, penalties
 from napari_invprob.solvers.split import Split, SplitState
-from napari_invprob.solvers.structure import bounds, factors, without_prox
+from napari_invprob.solvers.structure import bounds, peeled, without_prox
 
 
 class ADMM(IterativeSolver):
@@ -42,6 +40,14 @@ class ADMM(IterativeSolver):
         return without_prox(objective.terms)
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
+        basis, box = FrameBasis.of(objective, x), bounds(objective)
+        if basis is None:
+            return self._split_steps(objective, x, state)
+        steps = self._split_steps(basis.objective, basis.into(x), state)
+        turned_back = (step._replace(x=basis.back(step.x)) for step in steps)
+        return (step._replace(x=box.prox(step.x)) if box else step for step in turned_back)
+
+    def _split_steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         terms, box = objective.terms, bounds(objective)
         hessian: Operator = Identity(x.shape, 0.0)
         pull, apart = None, []
@@ -51,7 +57,12 @@ class ADMM(IterativeSolver):
             if own is not None and not apart[-1]:
                 hessian = hessian + own
                 pull = term.pull(x) if pull is None else pull + term.pull(x)
-        splits = [fastest_split(peeled(t), x, self.relaxation) for t in compress(terms, apart)]
+        parts = [peeled(term) if split else term for term, split in zip(terms, apart, strict=True)]
+        splits = [fastest_split(part, x, self.relaxation) for part in compress(parts, apart)]
+        # Weights that went into a data term have changed its curvature.
+        terms = tuple(
+            p if isinstance(p.cost, DataTerm) else t for p, t in zip(parts, terms, strict=True)
+        )
         for split, penalty in zip(splits, compress(penalties(terms, x), apart), strict=True):
             split.penalty = penalty
         earlier = state if isinstance(state, list) and len(state) == len(splits) else []
@@ -66,17 +77,6 @@ class ADMM(IterativeSolver):
                 for split, rho in zip(splits, compress(penalties(terms, x), apart), strict=True):
                     split.retune(rho)
                 system.retune(x)
-
-
-def peeled(term: Term) -> Term:
-    """Move leading crops, weights and unitary maps into the cost, until the rest inverts."""
-    parts = factors(term)
-    if not parts or (term.operator and invertible(term.operator.normal)):
-        return term
-    if (cost := term.cost.absorb(parts[0])) is None:
-        return term
-    rest = reduce(matmul, parts[1:]) if parts[1:] else None
-    return peeled(replace(term, cost=cost, operator=rest))
 
 
 class LinearStep:

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_invprob.arrays import Array, floating, is_complex, like, relative_change
+from napari_invprob.arrays import Array, floating, is_complex, like, namespace, relative_change
 from napari_invprob.costs import Cost
 from napari_invprob.errors import InputError
 from napari_invprob.operators import Crop
@@ -67,6 +67,7 @@ class Solver(Choice):
 
     noun = "solver"
     options: ClassVar[dict[str, type[Solver]]] = {}
+    starts_flat: ClassVar[bool] = False
     patience: ClassVar[int] = 1
     """Over how many iterations `change` is the largest: one short step may not mean the end."""
 
@@ -81,6 +82,13 @@ class Solver(Choice):
     @abstractmethod
     def limits(self) -> tuple[int, float]:
         """The iteration limit and the tolerance."""
+
+    def cold_start(self, estimate: Array) -> Array:
+        """Where this method usually begins, given a rough `estimate`."""
+        if not self.starts_flat:
+            return estimate
+        xp = namespace(estimate)
+        return xp.mean(estimate, axis=(-2, -1), keepdims=True) * xp.ones_like(estimate)
 
     def for_objective(self, objective: Cost) -> Solver:
         """The solver that does the work: this one, unless it only picks another."""

@@ -6,9 +6,11 @@ The constants were fitted for the fastest convergence over real images, blurs, b
 
 from collections.abc import Sequence
 
-from napari_invprob.arrays import Array, mean, namespace, real
+from napari_invprob.arrays import Array, mean, namespace, real, size, total
 from napari_invprob.costs.base import Term
 from napari_invprob.costs.data_term import DataTerm
+from napari_invprob.operators import DFT, Convolution, Noiselet
+from napari_invprob.solvers.structure import factors
 
 RETUNE_AT = (3, 10, 30, 100, 300)
 """The iterations after which penalties are set anew: finitely many, so convergence still holds."""
@@ -22,18 +24,32 @@ def penalties(terms: Sequence[Term], x: Array) -> list[float]:
     """
     curvatures = [_curvature(term, x) for term in terms]
     fits = [isinstance(term.cost, DataTerm) for term in terms]
-    pulls = [c * term.gain for c, term in zip(curvatures, terms, strict=True)]
+    pulls = [c * _typical_gain(term) for c, term in zip(curvatures, terms, strict=True)]
     data = sum(pull for pull, fit in zip(pulls, fits, strict=True) if fit) or sum(pulls) or 1.0
     ratio = max(sum(pulls) / data - 1, 1e-4)
+    hold, fit, prior = 0.01 * ratio**0.25, 0.14 * ratio**0.2, 0.9
+    if any(term.operator and term.operator.normal_bound for term in terms):
+        hold, prior = 10 * hold, 0.5
+    elif any(isinstance(part, DFT | Noiselet) for term in terms for part in factors(term)[:1]):
+        # Only the regularizer moves what is unmeasured, and the other penalties hold that back.
+        costs = [term.cost for term in terms if isinstance(term.cost, DataTerm)]
+        measured = sum(size(c.data) if c.weights is None else total(c.weights) for c in costs)
+        hold, fit = min(hold, 0.02 * ratio), min(fit, 2 * ratio * (measured / size(x) or 1))
     result = []
-    for term, curvature, fit in zip(terms, curvatures, fits, strict=True):
+    for term, curvature, is_data in zip(terms, curvatures, fits, strict=True):
         if not curvature:
-            result.append(0.01 * ratio**0.25 * data / (term.gain or 1.0))
-        elif fit:
-            result.append(0.14 * ratio**0.2 * curvature)
+            result.append(hold * data / (term.gain or 1.0))
+        elif is_data:
+            result.append(fit * curvature)
         else:
-            result.append(min(0.9 * curvature, 1e5 * data / term.gain))
+            result.append(min(prior * curvature, 1e5 * data / term.gain))
     return result
+
+
+def _typical_gain(term: Term) -> float:
+    """A projector's norm is that for a flat image, and far above what it does to detail."""
+    bound = term.operator.normal_bound if term.operator else None
+    return mean(abs(bound.transfer)) if isinstance(bound, Convolution) else term.gain
 
 
 def stiffness(terms: Sequence[Term], x: Array) -> float:

@@ -27,7 +27,9 @@ class IRL1(IterativeSolver):
 
     iterations: int = iterations_setting(10)
     tol: float = tol_setting(0.0)
-    inner_iterations: int = setting(100, "Inner iterations", "Of FISTA.", advanced=True, ge=1)
+    inner_iterations: int = setting(
+        100, "Inner iterations", "The most of the inner loop.", advanced=True, ge=1
+    )
 
     def objection(self, objective: Cost) -> str | None:
         if not any(term.cost.concave for term in objective.terms):

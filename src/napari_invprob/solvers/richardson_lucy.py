@@ -43,7 +43,7 @@ class RichardsonLucy(IterativeSolver):
         return None
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
-        update = _Update(objective, x)
+        update = Update(objective, x)
         x = update.positive(x)
         while True:
             x = update(x)
@@ -62,7 +62,7 @@ class AcceleratedRichardsonLucy(RichardsonLucy):
     iterations: int = iterations_setting(12)
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
-        update = _Update(objective, x)
+        update = Update(objective, x)
         x = update.positive(x)
         ahead, move = copy(x), None
         while True:
@@ -81,7 +81,7 @@ class AcceleratedRichardsonLucy(RichardsonLucy):
             yield Step(x)
 
 
-class _Update:
+class Update:
     """x ↦ x · Hᵀ(y / Hx) / Hᵀ1, written as x · (1 − gradient / Hᵀ1).
 
     In this form a floor on Hᵀ1 slows the pixels that the camera barely sees, beyond the edge of

@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+from operator import matmul
 
 from napari_invprob.costs import Box, Cost, KullbackLeibler
 from napari_invprob.costs.base import Term
 from napari_invprob.operators import Convolution, Crop, Operator
 from napari_invprob.operators.base import Composition
+from napari_invprob.solvers.linear import invertible
 
 
 def factors(term: Term) -> tuple[Operator, ...]:
@@ -14,6 +18,17 @@ def factors(term: Term) -> tuple[Operator, ...]:
     if isinstance(term.operator, Composition):
         return term.operator.parts
     return (term.operator,) if term.operator else ()
+
+
+def peeled(term: Term) -> Term:
+    """Move leading crops, weights and unitary maps into the cost, until the rest inverts."""
+    parts = factors(term)
+    if not parts or (term.operator and invertible(term.operator.normal)):
+        return term
+    if (cost := term.cost.absorb(parts[0])) is None:
+        return term
+    rest = reduce(matmul, parts[1:]) if parts[1:] else None
+    return peeled(replace(term, cost=cost, operator=rest))
 
 
 def field_of_view(objective: Cost) -> Crop | None:

@@ -25,6 +25,8 @@ from napari_invprob.engine.table_sweeps import PointSweep, SceneSweep
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.table import write_table
+from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.localization import Localization, Method
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.regularizers import Regularizer
@@ -36,7 +38,14 @@ from napari_invprob.widgets.controls import LayerBox, Rows, Ticks, ask_save, row
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.reconstruct import ReconstructPanel, announcer
-from napari_invprob.widgets.sessions import LARGE, ImageSession, MovieSession, SourceSession
+from napari_invprob.widgets.results import result_placement
+from napari_invprob.widgets.sessions import (
+    LARGE,
+    ImageSession,
+    MovieSession,
+    SourceSession,
+    session_for,
+)
 
 _HEADINGS = {
     "result": "result",
@@ -89,8 +98,14 @@ class ComparePanel(Panel):
         self.truth = LayerBox(
             self.viewer, [("None", False)], label="Truth", tooltip="Scores each result."
         )
-        settings = Container(
-            widgets=[row(self.lowest, self.highest, self.count, label="Strengths"), self.truth]
+        self.powers = LineEdit(
+            value="1, 0.9, 0.7, 0.4", label="p", tooltip="Each is a result of ℓp total variation."
+        )
+        strengths = row(self.lowest, self.highest, self.count, label="Strengths")
+        settings = Container(widgets=[strengths, self.truth, self.powers])
+        self.powers.visible = False
+        self.regularizers.boxes["tvp"].toggled.connect(
+            lambda on: setattr(self.powers, "visible", on)
         )
         self.lowest.min_width = self.highest.min_width = 30
         settings.margins = (0, 0, 0, 0)
@@ -121,7 +136,7 @@ class ComparePanel(Panel):
         self.viewer.dims.events.current_step.connect(self._name_layers)
         announcer.job_changed.connect(self._adapt)
         main = ReconstructPanel.existing(self.viewer)
-        self._adapt(self.viewer, main.kind if main else ImageSession)
+        self._adapt(self.viewer, main.job if main else Deconvolution)
         self.refresh_buttons()
 
     def run(self) -> None:
@@ -168,21 +183,30 @@ class ComparePanel(Panel):
                 points.sources_of(truth) if truth else None,
             )
             return partial(SceneSweep, stack, recipe, methods, strengths, known, preview)
-        choices = self.regularizers.ticked(recipe.regularizer), self.solvers.ticked(recipe.solver)
+        regularizers: list[Any] = []
+        for one in map(Regularizer.choose, self.regularizers.ticked(recipe.regularizer)):
+            powers = self.powers.value.replace(",", " ").split() if one.name == "tvp" else ()
+            regularizers += [one.replace(p=p) for p in powers] or [one]
         return partial(
             Sweep,
             stack,
             recipe,
-            *choices,
+            regularizers,
+            self.solvers.ticked(recipe.solver),
             strengths,
             layers.stack_of(truth) if truth else None,
             preview,
         )
 
-    def _adapt(self, viewer: ViewerModel, kind: type) -> None:
+    def _adapt(self, viewer: ViewerModel, job: type[Job]) -> None:
         """Offer what suits the job of the Reconstruct panel."""
         if viewer is not self.viewer:
             return
+        kind = session_for(job)
+        if kind is ImageSession:
+            recipe = Recipe(job=job.name)
+            self.regularizers.offer(recipe.regularizers())
+            self.solvers.offer([name for name in Solver.options if recipe.accepts(name)])
         self.methods.setVisible(kind is MovieSession)
         self.penalties.setVisible(kind is SourceSession)
         self.regularizers.setVisible(kind is ImageSession)
@@ -253,7 +277,7 @@ class ComparePanel(Panel):
         limits = contrast(sweep.glimpse) if leads and sweep.glimpse is not None else None
         data, where = (
             _placed(comparison.source, sweep, column)
-            if live.layer is None
+            if live.layer is None or np.iscomplexobj(column.images)
             else (live.layer.data, {})
         )
         layer = live.show(data, column.label, where, limits)
@@ -315,6 +339,8 @@ class ComparePanel(Panel):
 
 def _placed(source: Image, sweep: BaseSweep, column: Column) -> tuple[np.ndarray, dict[str, Any]]:
     """The array of a column's layer, and its placement. A picture shows on every frame."""
+    if isinstance(sweep, Sweep):
+        return column.images, layers.led_by("λ", result_placement(source, sweep.plan, sweep.region))
     if not isinstance(sweep, PointSweep):
         return column.images, layers.led_by("λ", layers.placement(source, sweep.region))
     anchor = points.Anchor.over(source, sweep.plan.stack.axes, sweep.plan.pixel_nm)

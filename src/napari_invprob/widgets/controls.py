@@ -69,10 +69,8 @@ def ask_save(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
 
 
 def save_result(parent: QWidget, result: Stack | Points | Sources) -> None:
-    suffix, kinds = (
-        ("tif", IMAGE_FILES) if isinstance(result, Stack) else ("csv", "Tables (*.csv *.hdf5)")
-    )
-    if path := ask_save(parent, "Save", f"{result.name}.{suffix}", kinds):
+    kinds = "Images (*.tif *.npy)" if isinstance(result, Stack) else "Tables (*.csv *.hdf5)"
+    if path := ask_save(parent, "Save", result.name + io.suffix_for(result), kinds):
         if not isinstance(result, Stack) and not path.exists():
             io.check_table_output(
                 path, overwrite=False
@@ -87,7 +85,8 @@ class Ticks(QGroupBox):
         super().__init__(title)
         self.setToolTip("With none ticked, the one in the Reconstruct panel is used.")
         self.boxes: dict[str, QCheckBox] = {}
-        grid = QGridLayout(self)
+        self._grid = grid = QGridLayout(self)
+        self._offered = list(family.options)
         grid.setContentsMargins(4, 12, 4, 2)
         grid.setSpacing(0)
         for name, option in family.options.items():
@@ -98,9 +97,19 @@ class Ticks(QGroupBox):
                 grid.addWidget(box, *divmod(len(self.boxes), 2))
                 self.boxes[name] = box
 
+    def offer(self, names: Sequence[str]) -> None:
+        self._offered = [name for name in names if name in self.boxes]
+        for name, box in self.boxes.items():
+            self._grid.removeWidget(box)
+            box.setVisible(name in names)
+        for k, name in enumerate(self._offered):
+            self._grid.addWidget(self.boxes[name], *divmod(k, 2))
+
     def ticked(self, current: Choice) -> list[Any]:
         """The `current` option keeps its settings."""
-        names = [name for name, box in self.boxes.items() if box.isChecked()]
+        names = [
+            name for name, box in self.boxes.items() if box.isChecked() and name in self._offered
+        ]
         return [current if name == current.name else name for name in names]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, Generic, TypeVar
 
-from magicgui.widgets import ComboBox, Container, LineEdit
+from magicgui.widgets import ComboBox, Container, FloatSlider, LineEdit
 from napari.components import ViewerModel
 
 from napari_invprob.jobs.images import ImageSources
@@ -28,7 +28,9 @@ class Form(Generic[S]):
         viewer: ViewerModel,
         without: Collection[str] = (),
         on_choice: Callable[[], object] = lambda: None,
+        on_live: Callable[[], object] = lambda: None,
     ) -> None:
+        self._on_live = on_live
         self.model, self._viewer, self._without, self._on_choice = model, viewer, without, on_choice
         self.controls: dict[str, Any] = {}
         self.basic: Container[Any] = Container()
@@ -76,6 +78,11 @@ class Form(Generic[S]):
         label = f"{field.title} ({field.unit})" if field.unit else field.title
         if field.annotation == ImageSources:
             return ImagePicker(self._viewer, label=label)
+        if field.live:
+            low, high = field.live
+            slider = FloatSlider(value=field.default, min=low, max=high, step=0.01, label=label)
+            slider.changed.connect(lambda: self._on_live())
+            return slider
         if not options and not field.words:
             return LineEdit(label=label)
         choices: list[Any] = [(option.label, option.name) for option in options]
@@ -155,6 +162,8 @@ class Form(Generic[S]):
                     "name": option.name,
                     **self._values(option, f"{path}.", typed),
                 }
+            elif field.live:
+                values[field.name] = round(control.value, 6)
             elif field.words or (typed and isinstance(control, ImagePicker)):
                 values[field.name] = control.value
             elif typed and control.value.strip():
@@ -177,6 +186,8 @@ class Form(Generic[S]):
             if isinstance(control, LineEdit):
                 control.value = "" if value == field.default else _text(value)
             else:
+                if field.live:
+                    control.min = min(control.min, value)
                 control.value = value.name if field.family else value
         for inner, described in self._fields(type(value), f"{path}.") if field.family else ():
             self._load(inner, described, getattr(value, described.name))

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.components import ViewerModel
@@ -22,6 +22,16 @@ _AXIS_WORDS = {"TIME": "T", "FRAME": "T", "CHANNEL": "C", "DEPTH": "Z", "ROW": "
 _NEUTRAL = {"scale": 1.0, "translate": 0.0, "units": "pixel"}
 
 
+_HIDDEN = "napari_invprob_source"
+
+
+class _Hidden(NamedTuple):
+    """What a layer cannot show: complex values, and the other arrays of their file."""
+
+    stack: Stack
+    shown: Any
+
+
 def images(viewer: ViewerModel) -> list[Image]:
     return [layer for layer in viewer.layers if isinstance(layer, Image)]
 
@@ -32,6 +42,10 @@ def stack_of(layer: Image) -> Stack:
     Axes and pixel sizes are the layer's own; where it has none, those of the file it came from.
     """
     data = layer.data[0] if layer.multiscale else layer.data
+    metadata = dict(layer.metadata)
+    hidden = metadata.pop(_HIDDEN, None)
+    if hidden and hidden.shown is data:
+        data = hidden.stack.data
     file = _source_file(layer, tuple(data.shape))
     labels = [_AXIS_WORDS.get(label.upper(), label.upper()) for label in layer.axis_labels]
     colour = "S" if layer.rgb else ""
@@ -44,8 +58,9 @@ def stack_of(layer: Image) -> Stack:
         if axis in "ZYX" and unit.is_compatible_with("micrometer"):
             sizes[axis] = (abs(float(scale)) * unit).m_as("micrometer")
     interval = layer.metadata.get("frame_interval_s") or getattr(file, "frame_interval_s", None)
-    metadata = {**(file.metadata if file else {}), **layer.metadata}
-    return Stack(data, axes, sizes, interval, layer.name, metadata)
+    metadata = {**(file.metadata if file else {}), **metadata}
+    companions = hidden.stack.companions if hidden else {}
+    return Stack(data, axes, sizes, interval, layer.name, metadata, companions)
 
 
 def _source_file(layer: Image, shape: tuple[int, ...]) -> Stack | None:
@@ -68,7 +83,7 @@ def layer_data(stack: Stack, **extra: Any) -> LayerData:
     """A stack as napari's `LayerData`, placed by its own calibration."""
     rgb = stack.axes.endswith("S") and stack.shape[-1] in (3, 4)
     axes, sizes = stack.axes[:-1] if rgb else stack.axes, stack.pixel_size_um
-    settings = {
+    settings: dict[str, Any] = {
         "name": stack.name,
         "rgb": rgb,
         "scale": [sizes.get(axis, 1.0) for axis in axes],
@@ -76,7 +91,16 @@ def layer_data(stack: Stack, **extra: Any) -> LayerData:
         "axis_labels": list(axes),
         "metadata": {**stack.metadata, "frame_interval_s": stack.frame_interval_s},
     }
-    return stack.data, settings | extra, "image"
+    shown = abs(np.asarray(stack.data)) if stack.is_complex else stack.data
+    if stack.is_complex or stack.companions:
+        settings["metadata"][_HIDDEN] = _Hidden(stack, shown)
+    if stack.is_complex and "estimates" not in stack.metadata:  # The centre of k-space is blinding.
+        settings["gamma"] = 0.3
+    return shown, settings | extra, "image"
+
+
+def reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    return (lambda file: [layer_data(io.read(file))]) if isinstance(path, str) else None
 
 
 def add_stack(viewer: ViewerModel, stack: Stack, **extra: Any) -> Image:
@@ -99,6 +123,16 @@ def placement(source: Layer, region: Mapping[str, slice]) -> dict[str, Any]:
         "axis_labels": list(source.axis_labels),
         "affine": (to_world @ np.linalg.inv(own)).round(12),  # It holds any rotation and shear.
     }
+
+
+def own_placement(stack: Stack, region: Mapping[str, slice]) -> dict[str, Any]:
+    """A `placement` of a region by the stack's calibration alone."""
+    settings = layer_data(stack.shaped(stack.sizes))[1]
+    where = {key: settings[key] for key in ("scale", "units", "axis_labels")}
+    corner = [
+        size * part.start for size, part in zip(where["scale"], region.values(), strict=False)
+    ]
+    return where | {"translate": corner, "affine": np.eye(len(corner) + 1)}
 
 
 def led_by(axis: str, where: Mapping[str, Any]) -> dict[str, Any]:
@@ -139,6 +173,7 @@ def contrast_of(image: np.ndarray) -> tuple[float, float]:
     """Limits that saturate only the brightest few pixels."""
     stride = 2 * (image.size // 100_000) + 1
     sample = image.reshape(-1)[::stride]
+    sample = abs(sample) if np.iscomplexobj(sample) else sample
     low, high = np.quantile(sample, [0.001, 0.999])
     high = high if high > low else sample.max()
     return float(low), float(high) if high > low else float(low) + max(abs(float(low)), 1.0)
@@ -170,7 +205,9 @@ class LiveLayer:
         where: Mapping[str, Any],
         limits: tuple[float, float] | None,
     ) -> Image:
-        """`where` is a `placement`. The contrast follows `limits` until the user sets it."""
+        """`where` is a `placement`. The contrast follows `limits` until the user sets it.
+        Of complex data, it shows the magnitude."""
+        data = abs(data) if np.iscomplexobj(data) else data
         if self.layer is None or not self.present:
             settings = {"colormap": self.source.colormap, "rgb": self.source.rgb, **self.appearance}
             self.layer = self.viewer.add_image(

@@ -1,5 +1,6 @@
 """Live plots."""
 
+import html
 import math
 
 import pyqtgraph
@@ -42,7 +43,12 @@ class PlotView(pyqtgraph.PlotWidget):
             for i, curve in enumerate(plot.curves):
                 colour = COLOURS[i % len(COLOURS)]
                 style = {"symbol": "o", "symbolSize": 4, "symbolBrush": colour, "symbolPen": None}
-                item.plot(name=curve.label, pen=colour, antialias=True, **(style if marks else {}))
+                item.plot(
+                    name=html.escape(curve.label),
+                    pen=colour,
+                    antialias=True,
+                    **(style if marks else {}),
+                )
         for line, curve in zip(item.listDataItems(), plot.curves, strict=True):
             points = [(x, y) for x, y in curve.points if math.isfinite(x + y)]
             line.setData([x for x, _ in points], [y for _, y in points])

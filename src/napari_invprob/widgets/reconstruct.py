@@ -19,7 +19,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.recipe import Acquisition, Recipe
-from napari_invprob.jobs.regularizers import Unregularized
+from napari_invprob.jobs.regularizers import Regularizer, Unregularized
 from napari_invprob.solvers import Solver
 from napari_invprob.widgets import cutouts, layers
 from napari_invprob.widgets.controls import (
@@ -49,7 +49,7 @@ _open_panels: weakref.WeakSet[ReconstructPanel] = weakref.WeakSet()
 
 class _Announcer(QObject):
     job_changed = Signal(object, object)
-    """With the viewer of a Reconstruct panel, and the kind of session that its job takes."""
+    """With the viewer of a Reconstruct panel, and its job."""
 
 
 announcer = _Announcer()
@@ -66,7 +66,13 @@ class ReconstructPanel(Panel):
 
         self.input = LayerBox(self.viewer, tooltip="The image to reconstruct.")
         opener = self.button("Open stack…", "Open a file with its axes and pixel size.", self._open)
-        self.form = Form(Recipe, self.viewer, without=["strength"], on_choice=self._adapt)
+        self.form = Form(
+            Recipe,
+            self.viewer,
+            without=["strength"],
+            on_choice=self._adapt,
+            on_live=lambda: self.attempt(self._follow),
+        )
         self.place(self.body, row(self.input, opener))
         self.diagnostics = CheckBox(
             text="Show residual and re-blurred result",
@@ -192,7 +198,11 @@ class ReconstructPanel(Panel):
 
     @property
     def kind(self) -> type[ImageSession | MovieSession | SourceSession]:
-        return session_for(Job.option(self.form.controls["job"].value))
+        return session_for(self.job)
+
+    @property
+    def job(self) -> type[Job]:
+        return Job.option(self.form.controls["job"].value)
 
     def cut_kernels(self) -> None:
         picker = self.form.controls["job.kernels"]
@@ -273,9 +283,10 @@ class ReconstructPanel(Panel):
             self._reset()
         if images:
             self._offer_solvers()
-        announcer.job_changed.emit(self.viewer, self.kind)
+        announcer.job_changed.emit(self.viewer, self.job)
 
     def _offer_solvers(self) -> None:
+        self.form.offer("regularizer", Recipe(job=self.job.name).regularizers(), Regularizer)
         try:
             recipe = Recipe(**{**self.form.skeleton(), "solver": "auto"})
         except InputError:
@@ -304,7 +315,12 @@ class ReconstructPanel(Panel):
         stack = layers.stack_of(self.source)
         self.status.setText(f"{' × '.join(map(str, stack.shape))} ({stack.axes}). Press Run.")
         if _knows_its_optics(stack.metadata):
-            self.form.load(Recipe.from_toml(stack.metadata["recipe"]), Acquisition.model_fields)
+            recipe = Recipe.from_toml(stack.metadata["recipe"])
+            self.form.load(recipe, [*Acquisition.model_fields, "constraint"])
+        elif not self.job.takes_complex and stack.is_complex:
+            self.form.load(Recipe(job="compressive"), ["job"])
+        elif "angles" in stack.companions:
+            self.form.load(Recipe(job="tomography"), ["job"])
 
     def _layer_added(self, event: Any) -> None:
         if isinstance(event.value, Image) and _knows_its_optics(event.value.metadata):

@@ -1,17 +1,20 @@
 """The layers in which the runs on one input appear."""
 
 import time
+from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_invprob.engine.census import Census
+from napari_invprob.engine.plan import Plan, Region
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.survey import Survey
 from napari_invprob.widgets.layers import (
     LiveLayer,
     contrast_of,
+    own_placement,
     picture_limits,
     placement,
     stack_of,
@@ -24,6 +27,10 @@ _STREAMED = (
 )
 
 
+def result_placement(source: Image, plan: Plan, region: Region) -> dict[str, Any]:
+    return placement(source, region) if plan.local else own_placement(plan.frame, region)
+
+
 class ResultLayers:
     """A preview has a layer of its own, so it never takes the place of a whole result."""
 
@@ -31,10 +38,12 @@ class ResultLayers:
         self.whole, self.preview = LiveLayer(viewer, source), LiveLayer(viewer, source)
         self.reblurred = LiveLayer(viewer, source, visible=False)
         self.residual = LiveLayer(viewer, source, colormap="twilight_shifted")
+        self.phase = LiveLayer(viewer, source, colormap="twilight", visible=False)
+        self.views: dict[str, LiveLayer] = {}
         self._shown: tuple[Run, int] | None = None
 
     def of(self, run: Run) -> LiveLayer:
-        return self.whole if run.output.shape == run.plan.stack.shape else self.preview
+        return self.whole if run.whole else self.preview
 
     def show(self, run: Run) -> None:
         revision, glimpse, live = run.revision, run.glimpse, self.of(run)
@@ -43,7 +52,23 @@ class ResultLayers:
         self._shown = run, revision
         name = run.output.name + (" preview" if live is self.preview else "")
         limits = tuple(live.source.contrast_limits) if live.source.rgb else contrast_of(glimpse)
-        layer = live.show(run.output.data, name, placement(live.source, run.region), limits)
+        where, new = result_placement(live.source, run.plan, run.region), not live.present
+        for title, view in run.views.items():
+            beside = self.views.setdefault(title, LiveLayer(live.viewer, live.source))
+            if beside.layer is None or not beside.present or beside.layer.data is not view.data:
+                beside.show(view.data, view.name, where, contrast_of(view.data)).metadata = {
+                    "estimates": []
+                }
+        if run.output.is_complex:
+            phase = self.phase.show(
+                np.angle(run.output.data), f"{run.output.name} phase", where, (-np.pi, np.pi)
+            )
+            phase.metadata = {"estimates": []}
+        else:
+            self.phase.remove()
+        layer = live.show(run.output.data, name, where, limits)
+        if new and not run.plan.local:  # The data are of another shape, and would show around it.
+            live.source.visible = False
         layer.metadata = {**run.result().metadata, "frame_interval_s": run.output.frame_interval_s}
         if live is self.whole:
             self.preview.remove()
@@ -56,7 +81,7 @@ class ResultLayers:
         if run.diagnostics and run.finished:
             reblurred, residual = run.diagnostics
             limits = tuple(self.whole.source.contrast_limits)
-            where = placement(self.whole.source, run.region)
+            where = placement(self.whole.source, run.data_region)
             self.reblurred.show(reblurred.data, reblurred.name, where, limits)
             self.residual.show(residual.data, residual.name, where, _RESIDUAL_LIMITS)
         elif run.finished:  # They would describe an earlier result.

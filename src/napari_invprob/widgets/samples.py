@@ -1,5 +1,7 @@
 """The entries of File > Open Sample."""
 
+from collections.abc import Callable
+
 from napari_invprob.jobs import samples
 from napari_invprob.jobs.samples import SAMPLES
 from napari_invprob.jobs.simulation import Experiment
@@ -16,28 +18,15 @@ def experiment_layers(experiment: Experiment) -> list[LayerData]:
     return [layer_data(truth, visible=False, contrast_limits=contrast_of(truth.data)), measured]
 
 
-def cell() -> list[LayerData]:
-    return experiment_layers(SAMPLES["cell"].make())
+def _opener(name: str) -> Callable[[], list[LayerData]]:
+    return lambda: experiment_layers(SAMPLES[name].make())
 
 
-def channels() -> list[LayerData]:
-    return experiment_layers(SAMPLES["channels"].make())
-
-
-def volume() -> list[LayerData]:
-    return experiment_layers(SAMPLES["volume"].make())
-
-
-def filaments() -> list[LayerData]:
-    return experiment_layers(SAMPLES["filaments"].make())
-
-
-def molecules() -> list[LayerData]:
-    return experiment_layers(SAMPLES["molecules"].make())
-
-
-def fluorospot() -> list[LayerData]:
-    return experiment_layers(SAMPLES["fluorospot"].make())
+def __getattr__(name: str) -> Callable[[], list[LayerData]]:
+    """The manifest names one function for each sample."""
+    if name not in SAMPLES:
+        raise AttributeError(name)
+    return _opener(name)
 
 
 def hubble() -> list[LayerData]:

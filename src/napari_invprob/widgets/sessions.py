@@ -103,7 +103,7 @@ class ImageSession(Session):
             earlier = self.run
             plan = Plan(self.stack, recipe, earlier.plan if earlier else None)
             region = plan.preview_region(visible) if part else None
-            self.run = Run(plan, region, earlier if warm else None, diagnostics)
+            self.run = Run(plan, region, earlier if warm else None, diagnostics, views=True)
             yield from self.run.steps(first)
 
         return steps, warm

@@ -10,7 +10,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
 from napari_invprob.engine.progress import PREPARING, Progress
-from napari_invprob.jobs.samples import SAMPLES, Sample
+from napari_invprob.jobs.samples import SAMPLES, Brain, Sample
 from napari_invprob.jobs.simulation import Experiment, Simulation
 from napari_invprob.simulate.molecules import Blinking
 from napari_invprob.simulate.spots import Spots
@@ -30,7 +30,7 @@ class SimulatePanel(Panel):
             self.viewer, phantoms, tooltip="A built-in phantom, or a sharp image."
         )
         self.forms: dict[type, Form[Any]] = {
-            kind: Form(kind, self.viewer) for kind in (Simulation, Blinking, Spots)
+            kind: Form(kind, self.viewer) for kind in (Simulation, Blinking, Spots, Brain)
         }
         self.place(self.body, row(Label(value="Truth"), self.input))
         self.place_form(*self.forms.values())
@@ -65,11 +65,20 @@ class SimulatePanel(Panel):
     def show_end(self) -> None:
         while self._made:
             experiment, source = self._made.pop()
-            over = {} if source is None else layers.placement(source, experiment.data.box({}))
+            alike = source is not None and experiment.data.shape == getattr(
+                experiment.truth, "shape", None
+            )
+            over = (
+                {}
+                if source is None or not alike
+                else layers.placement(source, experiment.data.box({}))
+            )
             over.pop("axis_labels", None)
             for data, settings, kind in experiment_layers(experiment):
                 self.viewer.add_layer(Layer.create(data, settings | over, kind))
-            self.status.setText("Done. The Reconstruct panel takes the optics from the new layer.")
+            self.status.setText(
+                "Done. The Reconstruct panel takes the instrument from the new layer."
+            )
 
     def refresh_buttons(self) -> None:
         self.run_button.enabled = not self.worker.busy

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from napari_invprob.arrays import Shape
-from napari_invprob.jobs.base import ForwardModel
+from napari_invprob.jobs.models import LocalModel
 from napari_invprob.operators import Convolution, Crop, Diagonal, Operator
 from napari_invprob.operators.fourier import frequencies, rfft
 
@@ -15,7 +15,7 @@ _STOP_BAND = 0.003  # Of the transfer function: where the instrument passes next
 _DAMPING = 0.002
 
 
-class Blur(ForwardModel):
+class Blur(LocalModel):
     """A convolution; unless `periodic`, on a larger grid of which the camera sees the middle.
 
     That is equation 11 of Soubies et al., "Pocket guide to solve inverse problems with
@@ -26,6 +26,7 @@ class Blur(ForwardModel):
         self, kernel: np.ndarray, shape: Shape, spacing: tuple[float, ...], periodic: bool
     ) -> None:
         self.axes, self.spacing, self.periodic = "ZYX"[-len(shape) :], spacing, periodic
+        self.image_axes = self.axes
         self.kernel, self.noise_gain = kernel, float(np.linalg.norm(kernel))
         self.halo = tuple(_reach(kernel, axis) for axis in range(kernel.ndim))
         # The cone of a wide-field PSF is wider than any margin. Along Z, half its light would wrap
@@ -46,7 +47,7 @@ class Blur(ForwardModel):
         kernel = Crop(self.kernel.shape, [*map(min, self.kernel.shape, shape)])(self.kernel)
         return Convolution(kernel / kernel.sum(), shape)
 
-    def for_region(self, shape: Shape) -> ForwardModel:
+    def for_region(self, shape: Shape) -> LocalModel:
         whole = shape == self.view.out_shape
         return self if whole else Blur(self.kernel, shape, self.spacing, periodic=False)
 

@@ -1,0 +1,82 @@
+"""The search for a regularizer and λ by held-out measurements."""
+
+import math
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_invprob.jobs.models import GlobalModel, Validation
+from napari_invprob.jobs.problem import Problem
+from napari_invprob.jobs.regularizers import Regularizer
+from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
+
+_STEP = 2.5
+_LOWEST_STEP, _HIGHEST_STEP = -7, 5  # From the first guess, which takes all misfit for noise.
+_SLACK = 6  # The error settles sooner than the image does, so solves stop at a looser tolerance.
+_HOPELESS = 1.05  # Times the least error so far. A rival that starts above it is dropped.
+_CLEAR_WIN = (
+    0.8  # What a non-convex rival needs. It makes any image flat, so a tie goes against it.
+)
+_WORTH_A_STEP = 1e-3  # Of the error. Below the noise's λ it levels off, and solves get slower.
+
+
+class Verdict(NamedTuple):
+    regularizer: Regularizer
+    lam: float
+    error: float = math.nan
+
+
+def validated(problem: Problem, rivals: Sequence[Regularizer]) -> Generator[None, None, Verdict]:
+    """The regularizer and λ that best predict what was held out of `problem`'s data."""
+    assert isinstance(problem.model, GlobalModel)
+    parts = problem.model.validation(problem.data, problem.noise)
+    if parts is None:
+        return Verdict(rivals[0], problem.channel.first_guess(rivals[0]))
+    best, step, x = Verdict(rivals[0], 0.0, math.inf), 0, None
+    for regularizer in rivals:
+        training = Problem(
+            parts.data, problem.channel, regularizer, problem.constraint, parts.model
+        )
+        yield from training.adapt(parts.share)
+        start = Iterate(training.start() if x is None else x)
+        found = yield from _descend(training, parts, start, step, _HOPELESS * best.error)
+        convex = not any(term.cost.concave for term in training.prior.terms)
+        if found[0].error < best.error * (1 if convex else _CLEAR_WIN):
+            best, step, x = found
+    return best
+
+
+def _descend(
+    training: Problem, parts: Validation, start: Iterate, step: int, hopeless: float
+) -> Generator[None, None, tuple[Verdict, int, np.ndarray]]:
+    """Walk downhill from `step`, and end on the vertex of a parabola."""
+    guess = training.channel.first_guess(training.regularizer)
+    errors: dict[int, float] = {}
+    solved: dict[int, Iterate] = {}
+    while True:
+        # The pull of the noise, which λ has to balance, goes with the root of the measurements.
+        objective = training.objective(guess * _STEP**step * parts.share**0.5)
+        solver = AutoSolver().for_objective(objective)
+        limit, tol = solver.limits()
+        stop = SmallChange(_SLACK * tol) | MaxIterations(min(limit, 400))
+        for last in solver.iterate(objective, start, stop):  # noqa: B007
+            yield
+        errors[step], solved[step] = parts.error(last.x), last
+        if len(errors) == 1 and errors[step] > hopeless:
+            return Verdict(training.regularizer, 0.0, errors[step]), step, last.x
+        best = min(errors, key=errors.__getitem__)
+        solved = {best: solved[best]}
+        untried = [k for k in (best + 1, best - 1) if k not in errors]
+        level = best == min(errors) < -2 and errors.get(best + 1, math.inf) < errors[best] * (
+            1 + _WORTH_A_STEP
+        )
+        if not untried or (len(errors) > 1 and (level or not _LOWEST_STEP < best < _HIGHEST_STEP)):
+            break
+        step, start = untried[0], solved[best]
+    place, error = float(best), errors[best]
+    if not untried:
+        below, above = errors[best - 1], errors[best + 1]
+        place += (below - above) / (below - 2 * error + above or math.inf) / 2
+        error -= (below - above) * (place - best) / 4
+    return Verdict(training.regularizer, guess * _STEP**place, error), best, solved[best].x

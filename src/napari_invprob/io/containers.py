@@ -1,0 +1,137 @@
+"""Files of several named arrays: NumPy's .npz, MATLAB's .mat and HDF5."""
+
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.io
+
+from napari_invprob.compute import require_memory
+from napari_invprob.errors import InputError, warn
+from napari_invprob.io import npy
+from napari_invprob.io.files import optional
+from napari_invprob.stack import Stack
+
+_ROLES = {
+    "data": ("data", "kspace", "k_space", "ksp", "sinogram", "sino", "image", "measurements"),
+    "mask": ("mask", "sampling", "pattern"),
+    "maps": ("maps", "mps", "smaps", "sens", "sensitivities", "coil_maps"),
+    "flats": ("data_white", "flats", "flat"),
+    "darks": ("data_dark", "darks", "dark"),
+    "angles": ("theta", "angles"),
+    "durations": ("durations",),
+}
+"""The names by which an array says what it is."""
+
+
+class Entry(NamedTuple):
+    shape: tuple[int, ...]
+    load: Callable[[], np.ndarray]
+
+
+def read(path: Path, lazy: bool, name: str = "data") -> Stack:
+    """`name` is that of an array, or one of the roles. Arrays of the other roles come along."""
+    with _opened(path) as entries:
+        chosen = _chosen(path, entries, name)
+        companions = {
+            role: _loaded(path, entries[key])
+            for role in _ROLES
+            if role != "data" and (key := _in_role(entries, role)) not in (None, chosen)
+        }
+        data = _loaded(path, entries[chosen])
+    if chosen.endswith("exchange/data") and data.ndim == 3:  # Data Exchange: angle, Z, bin.
+        return Stack(data.swapaxes(0, 1), "ZYX", name=path.name, companions=companions)
+    return Stack(np.atleast_2d(data), name=path.name, companions=companions)
+
+
+def write(path: Path, stack: Stack) -> None:
+    with path.open("wb") as file:
+        np.savez(file, allow_pickle=False, data=np.asarray(stack.data), **stack.companions)
+
+
+def _loaded(path: Path, entry: Entry) -> np.ndarray:
+    require_memory(8.0 * np.prod(entry.shape, dtype=float), f"Reading {path}", "Split it.")
+    return entry.load()
+
+
+def _in_role(entries: Mapping[str, Entry], role: str) -> str | None:
+    by_name = {key.rpartition("/")[2].lower(): key for key in reversed(list(entries))}
+    return next((by_name[name] for name in _ROLES.get(role, ()) if name in by_name), None)
+
+
+def _chosen(path: Path, entries: Mapping[str, Entry], name: str) -> str:
+    if name.lstrip("/") in entries:
+        return name.lstrip("/")
+    if key := _in_role(entries, name):
+        return key
+    listed = ", ".join(f"{key} {entry.shape}" for key, entry in list(entries.items())[:20])
+    if not entries or name not in _ROLES:
+        raise InputError(
+            f"{path} holds no array of numbers named {name!r}. It has: {listed or 'none'}."
+        )
+    spoken_for = {_in_role(entries, role) for role in _ROLES}
+    free = [key for key in entries if key not in spoken_for] or list(entries)
+    sizes = {key: np.prod(entries[key].shape, dtype=float) for key in free}
+    largest = max(free, key=sizes.__getitem__)
+    if sum(size > sizes[largest] / 100 for size in sizes.values()) > 1:
+        warn(f"Of {listed}, {largest} is read. For another, write {path.name}:NAME.")
+    return largest
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[dict[str, Entry]]:
+    suffix = path.suffix.lower()
+    if suffix == ".npz":
+        with zipfile.ZipFile(path) as archive:
+            yield dict(_npz(archive))
+    elif suffix == ".mat" and scipy.io.matlab.matfile_version(path)[0] < 2:
+        yield {
+            key: Entry(shape, partial(_mat, path, key))
+            for key, shape, kind in scipy.io.whosmat(path)
+            if re.fullmatch(r"double|single|logical|u?int\d+", kind)
+        }
+    else:
+        with optional("h5py", path).File(path, "r") as file:
+            yield _hdf5(file, matlab=suffix == ".mat")
+
+
+def _npz(archive: zipfile.ZipFile) -> Iterator[tuple[str, Entry]]:
+    def load(member: str) -> np.ndarray:
+        with archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    for member in (name for name in archive.namelist() if name.endswith(".npy")):
+        with archive.open(member) as file:
+            shape, dtype = npy.header(file)
+        if dtype.kind in "buifc":
+            yield member.removesuffix(".npy"), Entry(shape, partial(load, member))
+
+
+def _mat(path: Path, key: str) -> np.ndarray:
+    return scipy.io.loadmat(path, variable_names=[key])[key]
+
+
+def _hdf5(file: Any, matlab: bool) -> dict[str, Entry]:
+    """MATLAB 7.3 writes the axes in reverse, and complex numbers as pairs."""
+    entries = {}
+
+    def load(node: Any) -> np.ndarray:
+        values = node[()]
+        values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+        if str(node.attrs.get("units", "")).strip("b'").lower().startswith("rad"):
+            values = np.rad2deg(values)
+        return values.T if matlab else values
+
+    def visit(key: str, node: Any) -> None:
+        dtype = getattr(node, "dtype", None)
+        numeric = dtype is not None and (dtype.kind in "buifc" or dtype.names == ("real", "imag"))
+        if numeric and node.shape and node.attrs.get("MATLAB_class") != b"char":
+            entries[key] = Entry(node.shape[:: -1 if matlab else 1], partial(load, node))
+
+    file.visititems(visit)
+    return entries

@@ -1,0 +1,139 @@
+"""The instrument, as the engine sees it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.arrays import Shape
+from napari_invprob.costs import Cost
+from napari_invprob.jobs.noise_models import NoiseModel
+from napari_invprob.jobs.regularizers import Scales
+from napari_invprob.operators import Identity, Operator
+
+
+class ForwardModel(ABC):
+    """The instrument, for one image of one channel."""
+
+    axes: str
+    """The axes of one image's data, in the operator's order. Others are looped over."""
+    image_axes: str
+    operator: Operator
+    """From the unknown to the data."""
+    unknown_shape: Shape
+    """The operator's `in_shape`, known without building the operator."""
+    spacing: tuple[float, ...]
+    """The unknown's voxel size along its last, spatial axes, in units of the size along X."""
+    background: np.ndarray | float = 0.0
+    """What the data hold besides the image's share."""
+    takes_complex = False
+    """Whether the unknown is complex, unless a constraint bounds it."""
+
+    def for_data(
+        self, data: np.ndarray, where: Mapping[str, int]
+    ) -> tuple[ForwardModel, np.ndarray]:
+        """The model of what was loaded at `where`, and that as the operator would give it, with NaN
+        for what is unmeasured."""
+        return self, data
+
+    @abstractmethod
+    def start(self, data: np.ndarray) -> np.ndarray:
+        """A first estimate of the unknown."""
+
+    def unknown(self, image: np.ndarray) -> np.ndarray:
+        """An unknown that gives this `image`."""
+        return image
+
+    def image(self, x: np.ndarray) -> np.ndarray:
+        """The part of the unknown that users get."""
+        return x
+
+    def sampled(self) -> np.ndarray | bool:
+        """Which of the operator's results a simulation records."""
+        return True
+
+
+class LocalModel(ForwardModel):
+    """The data are an image on the result's own grid, so a part of them can be solved alone."""
+
+    noise_gain: float
+    """The root mean square of the adjoint applied to white noise of variance one."""
+    halo: Shape
+    """How many pixels around a region carry information about it."""
+
+    @abstractmethod
+    def for_region(self, shape: Shape) -> LocalModel:
+        """The model of a part of the image."""
+
+    def for_data(
+        self, data: np.ndarray, where: Mapping[str, int]
+    ) -> tuple[ForwardModel, np.ndarray]:
+        return self.for_region(data.shape), data
+
+    def unknown(self, image: np.ndarray) -> np.ndarray:
+        return self.start(image)
+
+    def error_filter(self) -> Operator:
+        """W, such that ‖W(H x̂ − H x)‖ follows the error of the image, as far as data can."""
+        return Identity(self.operator.out_shape)
+
+    def noise_excess(self, images: Sequence[np.ndarray]) -> float:
+        """How many times more variance there is beyond the instrument's reach than white noise
+        explains. The excess cannot be fitted, so it has to count as noise."""
+        return 1.0
+
+
+class Reading(NamedTuple):
+    """What one image's data tell before any solve."""
+
+    noise: NoiseLevel
+    scales: Scales
+    lam: float
+    """A first guess, for total variation."""
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Data that were parted in two: one part to reconstruct from, and one to judge by."""
+
+    model: ForwardModel
+    data: np.ndarray
+    share: float
+    """Of the measurements, in `data`."""
+    error: Callable[[np.ndarray], float]
+    """Of an unknown, by the other part."""
+
+
+class GlobalModel(ForwardModel):
+    """Each measurement depends on the whole image. λ is found by holding some of them out."""
+
+    @abstractmethod
+    def read(self, data: np.ndarray, noise: NoiseModel) -> Reading: ...
+
+    def check(self, data: np.ndarray, noise: NoiseLevel) -> None:
+        """Raise if the data cannot have this noise."""
+        return
+
+    @abstractmethod
+    def validation(self, data: np.ndarray, noise: NoiseLevel) -> Validation | None:
+        """`None` if there are too few measurements to part."""
+
+    @abstractmethod
+    def rivals(self, noise: NoiseLevel) -> tuple[str, ...]:
+        """The regularizers among which the held-out data choose, for `auto`."""
+
+    def exact(
+        self, data: np.ndarray, fit: Cost, constraint: Cost
+    ) -> Generator[np.ndarray, None, np.ndarray | None]:
+        """Attempts at an unknown that the data prove to be right, and that one if it is found."""
+        yield from ()
+        return None
+
+    def views(self, data: np.ndarray) -> dict[str, np.ndarray]:
+        """Images to show beside the result, by name."""
+        return {}

@@ -1,0 +1,189 @@
+"""The forward model of tomography."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel, quantum
+from napari_invprob.arrays import inner
+from napari_invprob.errors import InputError, warn
+from napari_invprob.jobs.models import ForwardModel, GlobalModel, Reading, Validation
+from napari_invprob.jobs.noise_models import AutoNoise, GaussianNoise, NoiseModel, PoissonNoise
+from napari_invprob.jobs.regularizers import Scales
+from napari_invprob.operators import Diagonal, Operator, Projector
+from napari_invprob.operators.projector import bridged
+
+_KEPT = 0.75  # Of the counts, to reconstruct from while λ is chosen.
+_HELD_OUT_VIEWS = 8  # One in so many.
+
+PerImage = Callable[[Mapping[str, int]], np.ndarray]
+"""It gives values that broadcast to the sinogram at a place in the stack."""
+
+
+@dataclass(eq=False)
+class Corrections:
+    """What varies from slice to slice."""
+
+    factors: list[PerImage]
+    background: PerImage | None = None
+    flat: PerImage | None = None
+    """With it, the data are intensities, and their logarithm is taken."""
+    dark: PerImage | None = None
+
+    def line_integrals(self, data: np.ndarray, where: Mapping[str, int]) -> np.ndarray:
+        if not self.flat:
+            return data
+        dark = self.dark(where) if self.dark else np.float32(0)
+        signal, beam = data - dark, self.flat(where) - dark
+        lit = (signal > 0) & (beam > 0)
+        return np.log(np.divide(beam, signal, out=np.full_like(data, np.nan), where=lit))
+
+
+@dataclass(eq=False)
+class Scan(GlobalModel):
+    """exposure · projection + background, for one slice at one time or at all times."""
+
+    projector: Projector
+    corrections: Corrections
+    exposure: np.ndarray | None = None
+    background: np.ndarray | float = 0.0
+    smoothing: float = 0.0
+    """The FWHM, in pixels, of a Gaussian that the result goes through."""
+
+    def __post_init__(self) -> None:
+        self.unknown_shape, self.spacing = self.projector.in_shape, (1.0, 1.0)
+        self.axes = self.image_axes = "TYX"[-len(self.unknown_shape) :]
+
+    @cached_property
+    def operator(self) -> Operator:  # type: ignore[override]
+        if self.exposure is None:
+            return self.projector
+        return Diagonal(self.exposure, self.projector.out_shape) @ self.projector
+
+    def at(self, where: Mapping[str, int]) -> Scan:
+        exposure, added = None, self.corrections.background
+        for factor in self.corrections.factors:
+            exposure = factor(where) if exposure is None else exposure * factor(where)
+        return replace(self, exposure=exposure, background=added(where) if added else 0.0)
+
+    def for_data(
+        self, data: np.ndarray, where: Mapping[str, int]
+    ) -> tuple[ForwardModel, np.ndarray]:
+        data = self.corrections.line_integrals(data, where)
+        if spoilt := np.count_nonzero(np.isnan(data)):
+            cause = (
+                "NaN, or no brighter than the dark" if self.corrections.flat else "NaN or infinite"
+            )
+            warn(f"{spoilt} bin(s) are {cause}, and were treated as unmeasured.")
+        return self.at(where), data
+
+    def check(self, data: np.ndarray, noise: NoiseLevel) -> None:
+        if noise.gain and not noise.read and (count := np.count_nonzero(data < 0)):
+            raise InputError(
+                f"{count} bin(s) are negative, which counts cannot be. Give the counts before any"
+                " subtraction, with randoms and scatter as --background; or use --noise gaussian."
+            )
+
+    @cached_property
+    def _exposure(self) -> np.ndarray:
+        own = np.float32(1) if self.exposure is None else self.exposure
+        return np.broadcast_to(own, self.projector.out_shape)
+
+    def _rates(self, data: np.ndarray) -> np.ndarray:
+        """The line integrals that the data stand for."""
+        seen, blank = self._exposure > 0, np.full_like(data, np.nan)
+        return np.divide(data - self.background, self._exposure, out=blank, where=seen)
+
+    def start(self, data: np.ndarray) -> np.ndarray:
+        image = self.projector.filtered_back_projection(self._rates(data), hann=True)
+        return ndimage.gaussian_filter(image, 1.5, axes=(-2, -1))
+
+    def image(self, x: np.ndarray) -> np.ndarray:
+        return (
+            ndimage.gaussian_filter(x, self.smoothing / 2.3548, axes=(-2, -1))
+            if self.smoothing
+            else x
+        )
+
+    def _noise(self, data: np.ndarray, model: NoiseModel) -> NoiseLevel:
+        """Whole multiples of one step are counts, if they scatter about as those do."""
+        size = float(np.nanmean(abs(data), dtype=float)) if np.isfinite(data).any() else 0.0
+        floor = NoiseLevel(1e-3 * size or 1e-3, gain=1e-6 * size or 1.0)
+        curve, step = NoiseCurve([data]), None if self.corrections.flat else quantum(data)
+        if step and isinstance(model, AutoNoise | PoissonNoise) and not model.offset:
+            gain = curve.gain(0, 0) if curve.measurable else step
+            if step / 3 < gain < 3 * step or (isinstance(model, PoissonNoise) and gain < step):
+                model = PoissonNoise(
+                    gain=getattr(model, "gain", None) or step,
+                    read_noise=getattr(model, "read_noise", 0.0),
+                )
+        if isinstance(model, AutoNoise):
+            model = GaussianNoise(offset=model.offset or 0.0)
+        return model.level(curve, floor, 1.0)
+
+    def read(self, data: np.ndarray, noise: NoiseModel) -> Reading:
+        level = self._noise(data, noise)
+        self.check(data, level)
+        data = bridged(data) - np.float32(level.offset)
+        frames, rough = data.reshape(-1, *data.shape[-2:]), self.start(data)
+        views = self.projector.angles.size / self.projector.bin_width
+        exposure = self._exposure.reshape(len(frames), -1).mean(axis=1, dtype=float)
+        exposure = np.maximum(exposure, 1e-6 * exposure.max() or 1.0)
+        counts = np.maximum(frames.mean(axis=(1, 2), dtype=float), 0)
+        variance = level.variance(counts + (1e-5 * counts.max() or 1.0))
+        deviations = np.sqrt(variance) / exposure  # Of a bin, as a line integral.
+        typical = int(np.argsort(deviations)[len(deviations) // 2])
+        pull = exposure[typical] ** 2 * deviations[typical] * views**0.5
+        pull *= level.gain / variance[typical] if level.gain else 1.0
+        brightness = float(abs(rough).mean(dtype=float)) or 1.0
+        contrast = max(float(rough.std(dtype=float)), 1e-3 * brightness)
+        scales = Scales(deviations[typical] / views**0.5, contrast, brightness)
+        if len(frames) > 1:
+            courses = _mixing(frames / np.sqrt(variance)[:, None, None])
+            scales = replace(scales, mixing=courses * (deviations[typical] / deviations))
+        return Reading(level, scales, 1.3 * pull)
+
+    def rivals(self, noise: NoiseLevel) -> tuple[str, ...]:
+        return ("joint-tv",) if "T" in self.axes else ("tv", "hessian") if noise.gain else ("tv",)
+
+    def validation(self, data: np.ndarray, noise: NoiseLevel) -> Validation | None:
+        """Counts are parted at random, which leaves two independent scans. Otherwise, whole views
+        are held out, since the noise of neighbouring bins is often correlated."""
+        known = np.isfinite(data) & (self._exposure > 0)
+        if noise.gain and not noise.read and not noise.offset:
+            counts = np.ceil(np.nan_to_num(data) / noise.gain - 0.01).astype(np.int64)
+            drawn = np.random.default_rng(0).binomial(counts, _KEPT)
+            kept = data * (drawn / np.maximum(counts, 1)).astype(np.float32)
+            model = replace(
+                self, exposure=_KEPT * self._exposure, background=_KEPT * self.background
+            )
+            judge, share = self._rates((data - kept) / (1 - _KEPT)), _KEPT
+        else:
+            views = data.shape[-2]
+            if views < 6:
+                return None
+            held = np.linspace(0, views, 2 * max(views // _HELD_OUT_VIEWS, 2) + 1)[1::2].astype(int)
+            model, kept, share = self, data.copy(), 1 - held.size / views
+            kept[..., held, :] = np.nan
+            judge, known = self._rates(data - np.float32(noise.offset)), known & np.isnan(kept)
+
+        def error(x: np.ndarray) -> float:
+            """Through the ramp filter, the misfit of the views measures the error of the image."""
+            misfit = np.where(known, self.projector(x) - judge, np.float32(0))
+            return inner(misfit, self.projector.ramp(misfit))
+
+        return Validation(model, kept, share, error)
+
+
+def _mixing(frames: np.ndarray) -> np.ndarray:
+    """From sinograms with noise of variance one: their principal time courses, the commonest first,
+    each over the fourth root of its power. The square root would wipe out the rare ones."""
+    edges = np.diff(ndimage.gaussian_filter(frames, (0, 3, 1.5)), axis=2).reshape(len(frames), -1)
+    power, courses = np.linalg.eigh(edges @ edges.T.astype(float))
+    power = np.maximum(power[::-1], 1e-4 * power[-1]) if power[-1] > 0 else np.ones_like(power)
+    return (power[0] / power[:, None]) ** 0.25 * courses.T[::-1]
