@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_invprob.analysis.residual import ResidualStatistics, statistics
 from napari_invprob.analysis.scores import score
-from napari_invprob.arrays import is_complex
+from napari_invprob.arrays import is_complex, relative_change
 from napari_invprob.compute import require_memory
 from napari_invprob.costs import Cost
 from napari_invprob.engine.plan import Plan, Region
@@ -159,7 +159,7 @@ class Run:
         self, index: int, problem: Problem, where: Mapping[str, int]
     ) -> Generator[Progress, None, np.ndarray | None]:
         attempts, started = self.plan.exact(problem, where), time.perf_counter()
-        published = -math.inf
+        published, before = -math.inf, None
         for iteration in count(1):
             try:
                 x = next(attempts)
@@ -169,7 +169,8 @@ class Run:
             if time.perf_counter() - published > _PUBLISH_EVERY_S:
                 self._publish(index, problem.image(x))
                 published = time.perf_counter()
-            yield Progress(RECOVERING, self._fraction(), index, iteration)
+            change, before = math.nan if before is None else relative_change(x, before), x
+            yield Progress(RECOVERING, self._fraction(), index, iteration, change)
         if x is None:
             if iteration > 1:
                 self._begun.discard(index)

@@ -13,7 +13,6 @@ from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChan
 
 _STEP = 2.5
 _LOWEST_STEP, _HIGHEST_STEP = -7, 5  # From the first guess, which takes all misfit for noise.
-_SLACK = 6  # The error settles sooner than the image does, so solves stop at a looser tolerance.
 _HOPELESS = 1.05  # Times the least error so far. A rival that starts above it is dropped.
 _CLEAR_WIN = (
     0.8  # What a non-convex rival needs. It makes any image flat, so a tie goes against it.
@@ -59,7 +58,7 @@ def _descend(
         objective = training.objective(guess * _STEP**step * parts.share**0.5)
         solver = AutoSolver().for_objective(objective)
         limit, tol = solver.limits()
-        stop = SmallChange(_SLACK * tol) | MaxIterations(min(limit, 400))
+        stop = SmallChange(parts.slack * tol) | MaxIterations(min(limit, 400))
         for last in solver.iterate(objective, start, stop):  # noqa: B007
             yield
         errors[step], solved[step] = parts.error(last.x), last

@@ -107,6 +107,8 @@ class Validation:
     """Of the measurements, in `data`."""
     error: Callable[[np.ndarray], float]
     """Of an unknown, by the other part."""
+    slack: float = 1.0
+    """On the solver's tolerance. Where nothing is missing, the error settles before the image."""
 
 
 class GlobalModel(ForwardModel):

@@ -10,11 +10,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 
 from napari_invprob.arrays import (
     Array,
     Shape,
     floating,
+    inner,
     is_complex,
     joined,
     like,
@@ -75,18 +77,22 @@ class Operator(ABC):
 
     @cached_property
     def norm(self) -> float:
-        """The largest singular value: exact where there is a formula, else by power iteration."""
+        """The largest singular value: exact where there is a formula, else by Lanczos' method."""
         x = np.random.default_rng(0).uniform(-1, 2, self.in_shape).astype(np.float32)
-        x /= norm(x)
-        estimate = 0.0
-        for _ in range(500):
-            y = self(x)
-            previous, estimate = estimate, norm(y)
-            if estimate <= previous * (1 + 1e-5):
+        x, before, length, estimates = x / norm(x), 0 * x, 0.0, []
+        diagonal: list[float] = []
+        beside: list[float] = []
+        for count in range(1, 200):
+            image = self.adjoint(self(x))
+            diagonal.append(inner(x, image))
+            image = image - diagonal[-1] * x - length * before
+            estimates.append(eigvalsh_tridiagonal(diagonal, beside)[-1])
+            length, settled = norm(image), count > 10 and estimates[-1] < 1.003 * estimates[-6]
+            if settled or length <= 1e-5 * estimates[-1]:
                 break
-            x = self.adjoint(y / estimate)
-            x = x / norm(x)
-        return estimate
+            beside.append(length)
+            x, before = image / length, x
+        return math.sqrt(max(estimates[-1], 0))
 
     @property
     def norm_bound(self) -> float:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from napari_invprob.arrays import Array, norm
+from napari_invprob.arrays import Array
 from napari_invprob.compute import kernel, parallel_map, subkernel, threads_for, uint64
 from napari_invprob.errors import InputError
 from napari_invprob.operators.base import Operator, by_parts, on_host
@@ -147,15 +147,17 @@ class Projector(Operator):
 
     @cached_property
     def normal_bound(self) -> Convolution:
-        """AᵀA is near a filter of 1 / |f|, which levels off where the angles no longer overlap."""
-        plane, side = self.in_shape[-2:], max(self.in_shape[-2:])
-        radius = np.maximum(np.hypot(*frequencies(plane, (0, 1))), 1 / (np.pi * side))
-        transfer = np.hypot(self.angles.size / (np.pi * radius), side).astype(np.float32)
+        """AᵀA is near a filter of 1 / |f|, which levels off where the angles no longer overlap. The
+        logarithm is for opposite edges, which a periodic filter takes for neighbours."""
+        plane, side, views = self.in_shape[-2:], max(self.in_shape[-2:]), self.angles.size
+        down, across = (np.maximum(abs(f), 1 / (4 * side)) for f in frequencies(plane, (0, 1)))
+        radius = np.hypot(down, across)
+        transfer = side + views / np.pi * (1 / radius - 2 * np.log(2 * np.minimum(down, across)))
+        transfer = transfer.astype(np.float32)
         single = self.only(plane) @ Convolution.from_transfer(transfer**-0.5, plane, (0, 1))
-        x = np.random.default_rng(0).standard_normal(plane, np.float32)
-        for _ in range(12):
-            x = single.adjoint(single(x / norm(x)))
-        transfer = (1.1 * norm(x) * transfer).reshape(*[1] * len(self.in_shape[:-2]), *radius.shape)
+        transfer = (1.1 * single.norm**2 * transfer).reshape(
+            *[1] * len(self.in_shape[:-2]), *radius.shape
+        )
         ndim = len(self.in_shape)
         return Convolution.from_transfer(transfer, self.in_shape, (ndim - 2, ndim - 1))
 

@@ -29,7 +29,7 @@ def penalties(terms: Sequence[Term], x: Array) -> list[float]:
     ratio = max(sum(pulls) / data - 1, 1e-4)
     hold, fit, prior = 0.01 * ratio**0.25, 0.14 * ratio**0.2, 0.9
     if any(term.operator and term.operator.normal_bound for term in terms):
-        hold, prior = 10 * hold, 0.5
+        hold, fit, prior = 6 * hold, 0.7 * fit, 0.5
     elif any(isinstance(part, DFT | Noiselet) for term in terms for part in factors(term)[:1]):
         # Only the regularizer moves what is unmeasured, and the other penalties hold that back.
         costs = [term.cost for term in terms if isinstance(term.cost, DataTerm)]

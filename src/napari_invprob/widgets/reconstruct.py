@@ -14,7 +14,7 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
 from napari_invprob import io
-from napari_invprob.engine.progress import PREPARING, SOLVING, Progress
+from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.jobs.base import Job
@@ -231,8 +231,10 @@ class ReconstructPanel(Panel):
             return
         status = self.session.show(steps[-1])
         for step in steps:
-            if step.stage == SOLVING and step.iteration and step.change >= 0:
-                self._curve = [step] if step.iteration == 1 else [*self._curve, step]
+            if step.iteration and step.change >= 0:
+                if self._curve and step.iteration <= self._curve[-1].iteration:
+                    self._curve = []
+                self._curve.append(step)
         self._draw()
         self._show_lam()
         if not self.worker.stopped and steps[-1].stage != PREPARING:
@@ -242,6 +244,7 @@ class ReconstructPanel(Panel):
         if self.session and (status := self.session.finish()):
             self.progress.setValue(self.progress.maximum())
             self.status.setText(status)
+            self._show_lam()
 
     def _show_lam(self) -> None:
         if self.session and (run := self.session.latest) and run.lams and run.plan.recipe.strength:

@@ -139,7 +139,7 @@ class Sensing(GlobalModel):
             return inner(misfit, misfit)
 
         share = 1 - held.sum() / measured.sum()
-        return Validation(self, np.where(held, np.float32(np.nan), data), float(share), error)
+        return Validation(self, np.where(held, np.float32(np.nan), data), float(share), error, 2.0)
 
     def _opposite(self, values: np.ndarray) -> np.ndarray:
         shifts = [1 - n % 2 if self.centred else 1 for n in values.shape]

@@ -19,7 +19,7 @@ from napari_invprob.operators import Diagonal, Operator, Projector
 from napari_invprob.operators.projector import bridged
 
 _KEPT = 0.75  # Of the counts, to reconstruct from while λ is chosen.
-_HELD_OUT_VIEWS = 8  # One in so many.
+_HELD_OUT_VIEWS = 5  # One in so many.
 
 PerImage = Callable[[Mapping[str, int]], np.ndarray]
 """It gives values that broadcast to the sinogram at a place in the stack."""
@@ -163,13 +163,14 @@ class Scan(GlobalModel):
                 self, exposure=_KEPT * self._exposure, background=_KEPT * self.background
             )
             judge, share = self._rates((data - kept) / (1 - _KEPT)), _KEPT
+            slack = 8.0
         else:
             views = data.shape[-2]
             if views < 6:
                 return None
-            held = np.linspace(0, views, 2 * max(views // _HELD_OUT_VIEWS, 2) + 1)[1::2].astype(int)
+            held = np.arange(2, views, _HELD_OUT_VIEWS)
             model, kept, share = self, data.copy(), 1 - held.size / views
-            kept[..., held, :] = np.nan
+            kept[..., held, :], slack = np.nan, min(max(views / 60, 0.4), 3.0)
             judge, known = self._rates(data - np.float32(noise.offset)), known & np.isnan(kept)
 
         def error(x: np.ndarray) -> float:
@@ -177,7 +178,7 @@ class Scan(GlobalModel):
             misfit = np.where(known, self.projector(x) - judge, np.float32(0))
             return inner(misfit, self.projector.ramp(misfit))
 
-        return Validation(model, kept, share, error)
+        return Validation(model, kept, share, error, slack)
 
 
 def _mixing(frames: np.ndarray) -> np.ndarray:
