@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import tifffile
 from helpers import PSF, gaussian, observed, recipe, scene, snr
 
 import napari_invprob as invprob
 from napari_invprob import Recipe, Stack
 from napari_invprob.cli import main, options
+from napari_invprob.simulate.cartoons import shapes
 
 TRUTH = scene()
 SIZES = {"Y": 0.1, "X": 0.1}
@@ -175,3 +177,33 @@ def test_real_stacks_come_out_sharper_with_their_calibration(run, shared, name, 
     assert result.pixel_size_um == pytest.approx(data.pixel_size_um, rel=1e-5)
     assert result.data.std() > 0.95 * data.data.std()
     assert np.corrcoef(result.data.ravel(), data.data.ravel())[0, 1] > 0.7
+
+
+def test_compressive_takes_a_mask_a_range_and_p(run):
+    np.save("flat.npy", shapes(64, 5))
+    run("simulate flat.npy -o sim --job compressive --mask radial --lines 14 --noise none")
+    data = np.load("sim/data.npy")
+    scipy.io.savemat("k.mat", {"kspace": data + (data == 0), "mask": data != 0})
+    assert "free of noise" in run("compressive k.mat -o a.tif --mask k.mat --range 0 1").err
+    assert snr(invprob.read("a.tif"), np.load("flat.npy")) > 100
+    assert "tvp0.5" in run("compressive sim/data.npy -o b.npy --p 0.5 --phase p.tif").err
+    np.testing.assert_allclose(invprob.read("p.tif").data, np.angle(np.load("b.npy")))
+    assert "magnitude" in run("compressive sim/data.npy -o c.tif --lam 0.01").err
+    assert "at most 1" in run("compressive k.mat -o d.npy --p 2", status=2).err
+    assert "compressive sensing" in run("deconvolve k.mat -o d.npy --fwhm 9", status=2).err
+    run("compare sim/data.npy -o cmp --job compressive --regularizers tvp1,tvp0.4 --strengths 1")
+    assert Path("cmp/tvp0.4_x1.npy").exists()
+
+
+def test_tomography_runs_from_options_as_from_its_recipe(run):
+    run("simulate brain -o sim --size 32")
+    np.save("sino.npy", invprob.read("sim/data.tif").data)
+    run(
+        "tomography sino.npy -o a.tif --size 32 --noise poisson --durations 4x50,100,100,150,200,8x300"
+    )
+    run("run sim/recipe.toml sim/data.tif -o out")
+    result = invprob.read("a.tif")
+    assert result.axes == "TYX"
+    np.testing.assert_array_equal(result.data, invprob.read("out/data_reconstructed.tif").data)
+    assert snr(result, invprob.read("sim/truth.tif").data) > 14
+    assert "3 durations" in run("tomography sino.npy -o b.tif --durations 1,2,3", status=2).err

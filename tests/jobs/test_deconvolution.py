@@ -39,10 +39,14 @@ def test_lam_is_that_of_equation_11():
 
 
 def offered():
-    choices = product(("gaussian", "poisson"), Regularizer.options, ("non-negative", "none"))
+    choices = product(("gaussian", "poisson"), recipe().regularizers(), ("non-negative", "none"))
     for noise, regularizer, constraint in choices:
         if regularizer != "auto":
-            yield {"noise": noise, "regularizer": regularizer, "constraint": constraint}
+            yield {
+                "noise": noise,
+                "regularizer": regularizer.replace("tvp", "tvp1"),
+                "constraint": constraint,
+            }
 
 
 @pytest.mark.parametrize("pieces", offered(), ids=lambda pieces: " ".join(pieces.values()))
