@@ -57,6 +57,27 @@ contributions:
     - id: napari-invprob.sample_brain
       title: Dynamic PET of a brain
       python_name: napari_invprob.widgets.samples:brain
+    - id: napari-invprob.sample_ct
+      title: CT from 40 views
+      python_name: napari_invprob.widgets.samples:ct
+    - id: napari-invprob.sample_widefield
+      title: Wide-field microscopy
+      python_name: napari_invprob.widgets.samples:widefield
+    - id: napari-invprob.sample_sim
+      title: Structured illumination
+      python_name: napari_invprob.widgets.samples:sim
+    - id: napari-invprob.sample_tirf
+      title: Multi-angle TIRF
+      python_name: napari_invprob.widgets.samples:tirf
+    - id: napari-invprob.sample_odt
+      title: Diffraction tomography
+      python_name: napari_invprob.widgets.samples:odt
+    - id: napari-invprob.sample_cryo_em
+      title: Cryo-electron tomography
+      python_name: napari_invprob.widgets.samples:cryo_em
+    - id: napari-invprob.sample_mri
+      title: MRI with six coils
+      python_name: napari_invprob.widgets.samples:mri
   readers:
     - command: napari-invprob.read_molecules
       filename_patterns: ["*.csv", "*.tsv", "*.hdf5"]
@@ -107,6 +128,27 @@ contributions:
     - command: napari-invprob.sample_brain
       key: brain
       display_name: Dynamic PET of a brain
+    - command: napari-invprob.sample_ct
+      key: ct
+      display_name: CT from 40 views
+    - command: napari-invprob.sample_widefield
+      key: widefield
+      display_name: Wide-field microscopy
+    - command: napari-invprob.sample_sim
+      key: sim
+      display_name: Structured illumination
+    - command: napari-invprob.sample_tirf
+      key: tirf
+      display_name: Multi-angle TIRF
+    - command: napari-invprob.sample_odt
+      key: odt
+      display_name: Diffraction tomography
+    - command: napari-invprob.sample_cryo_em
+      key: cryo-em
+      display_name: Cryo-electron tomography
+    - command: napari-invprob.sample_mri
+      key: mri
+      display_name: MRI with six coils
   menus:
     napari/layers/filter:
       - command: napari-invprob.reconstruct

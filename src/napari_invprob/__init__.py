@@ -7,23 +7,30 @@ from importlib.metadata import version
 
 from napari_invprob.api import compressive, deconvolve, find_sources, localize, run, tomography
 from napari_invprob.errors import InputError, InvprobWarning
+from napari_invprob.extensions import load_installed, register
 from napari_invprob.io import read, read_points, write
+from napari_invprob.jobs.assembled import AssembledJob, Part
 from napari_invprob.jobs.localization.processing import Processing
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.jobs.regularizers import Regularizer
 from napari_invprob.points import Points, Sources
 from napari_invprob.psf import Airy, Confocal, Gaussian, Widefield
+from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 
 __version__ = version("napari-invprob")
 __all__ = [
     "Airy",
+    "AssembledJob",
     "Confocal",
     "Gaussian",
     "InputError",
     "InvprobWarning",
+    "Part",
     "Points",
     "Processing",
     "Recipe",
+    "Regularizer",
     "Sources",
     "Stack",
     "Widefield",
@@ -33,7 +40,11 @@ __all__ = [
     "localize",
     "read",
     "read_points",
+    "register",
     "run",
+    "setting",
     "tomography",
     "write",
 ]
+
+load_installed()

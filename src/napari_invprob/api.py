@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_invprob import devices
 from napari_invprob.compute import threads as limit_threads
 from napari_invprob.engine import begin
 from napari_invprob.errors import InputError
@@ -18,13 +19,15 @@ from napari_invprob.psf import Gaussian
 from napari_invprob.stack import Stack
 
 
-def run(recipe: Recipe, data: Any, *, threads: int | None = None) -> Any:
+def run(recipe: Recipe, data: Any, *, threads: int | None = None, device: str | None = None) -> Any:
     """Apply a recipe to a `Stack` or an array, as the panel and the command line do.
 
     Localization gives `Points`, source finding `Sources`, and the other jobs a `Stack`.
     The result's `metadata` holds the `recipe` as TOML text and the `estimates` for each channel.
+    `device` is that of `--device`.
     """
-    return _finished(recipe, data, threads).result()
+    with devices.device(device):
+        return _finished(recipe, data, threads).result()
 
 
 def _finished(recipe: Recipe, data: Any, threads: int | None) -> Any:

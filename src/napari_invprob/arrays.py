@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import weakref
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -11,6 +12,7 @@ from napari_invprob.compute import kernel
 
 Array: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
+_sent: dict[tuple[int, Any, str], Array] = {}
 
 
 def namespace(x: Array) -> Any:
@@ -34,7 +36,14 @@ def like(value: Array, x: Array) -> Array:
         single = dtype in (xp.float32, xp.complex64)
         kinds = (xp.complex64, xp.complex128) if is_complex(value) else (xp.float32, xp.float64)
         dtype = kinds[not single]
-    return xp.asarray(value, dtype=dtype, device=array_api_compat.device(x))
+    place = array_api_compat.device(x)
+    if xp is np or not isinstance(value, np.ndarray):
+        return xp.asarray(value, dtype=dtype, device=place)
+    # An operator's constants would otherwise be sent to the device at every iteration.
+    if (key := (id(value), dtype, str(place))) not in _sent:
+        _sent[key] = xp.asarray(np.array(value), dtype=dtype, device=place)
+        weakref.finalize(value, _sent.pop, key, None)
+    return _sent[key]
 
 
 def floating(value: Array) -> Array:

@@ -25,7 +25,7 @@ from napari_invprob.stack import micrometres_per
 def setting(
     default: Any,
     title: str,
-    help: str,
+    help: str = "",
     *,
     unit: str = "",
     blank: str = "",
@@ -49,7 +49,7 @@ def _nanometres(value: object) -> object:
     return round(float(match[1]) * factor * 1000, 9)
 
 
-def several(value: object) -> object:
+def several(value: Any) -> Any:
     """A tuple from one value, or from text with commas."""
     if isinstance(value, str):
         return tuple(part for part in value.split(",") if part.strip())
@@ -176,6 +176,8 @@ class Choice(Settings):
     """What recipes and the command line call it."""
     label: ClassVar[str]
     """What the panel calls it."""
+    revision: ClassVar[int] = 0
+    """Rises whenever any family gains an option."""
     in_short_form: ClassVar[tuple[str, ...]] = ()
     """The settings that `spelled` reads, which so need no command-line option of their own."""
     ignores: ClassVar[tuple[str, ...]] = ()
@@ -184,6 +186,7 @@ class Choice(Settings):
     @classmethod
     def register(cls, *options: type[Self]) -> None:
         cls.options.update({option.name: option for option in options})
+        Choice.revision += 1
 
     @classmethod
     def alternatives(cls) -> dict[str, type[Self]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,8 @@ class Stack:
     """A result holds its `recipe` as TOML text, and the `estimates` made for each channel."""
     companions: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     """Other arrays of the same file, by their role: "mask", "maps", "flats", "angles" and so on."""
+    path: Path | None = field(default=None, repr=False)
+    """The file that it was read from."""
 
     def __post_init__(self) -> None:
         if not hasattr(self.data, "shape"):
@@ -106,6 +109,8 @@ class Stack:
         return self.sizes.get(self.channel_axis or "", 1)
 
     def replace(self, **changes: Any) -> Stack:
+        if "data" in changes:
+            changes.setdefault("path", None)
         return replace(self, **changes)
 
     def calibrated(self, pixel_size_nm: float | None, z_step_nm: float | None) -> Stack:

@@ -14,8 +14,11 @@ from napari_invprob.costs import (
     CEL0,
     L0,
     L1,
+    AbsoluteDeviation,
     Box,
+    Cauchy,
     GoodsRoughness,
+    Huber,
     IndexGroups,
     KullbackLeibler,
     L1Lp,
@@ -54,6 +57,9 @@ COSTS = {
     "range penalty": (RangePenalty(0.5, 1.0), SHAPE),
     "cubic range penalty": (RangePenalty(0.5, 1.0, q=3), SHAPE),
     **{f"l1 + l{p}": (L1Lp(0.3, WEIGHTS, p), SHAPE) for p in (1.5, 2, 3)},
+    "huber's data term": (Huber(COUNTS, 1.5, WEIGHTS), SHAPE),
+    "absolute deviation": (AbsoluteDeviation(COUNTS, 2, WEIGHTS), SHAPE),
+    "cauchy": (Cauchy(COUNTS, 0.7, WEIGHTS), SHAPE),
     "squared norm": (SquaredNorm(), SHAPE),
     "schatten 2-D": (SchattenNorm(), (3, 1)),
     "schatten 3-D": (SchattenNorm(), (6, 1)),
@@ -118,7 +124,11 @@ def test_the_prox_of_a_complex_array(cost):
     assert objective(cost.prox(x, 0.6).ravel().view(float)) <= found.fun + 1e-7
 
 
-@pytest.mark.parametrize("cost", [CEL0(abs(random((9,), 1)), 0.6), PHuber(0.5, 0.4, 0)], ids=repr)
+@pytest.mark.parametrize(
+    "cost",
+    [CEL0(abs(random((9,), 1)), 0.6), PHuber(0.5, 0.4, 0), Cauchy(random((9,), 3))],
+    ids=repr,
+)
 def test_a_majorant_touches_its_cost_from_above(cost):
     at = random((9,), 2)
     above = cost.majorant(at)

@@ -4,9 +4,11 @@ import array_api_strict as strict
 import numpy as np
 import pytest
 from helpers import dense, random
+from scipy import sparse
 
 from napari_invprob import InputError, operators
 from napari_invprob.operators import (
+    DCT,
     DFT,
     BinnedConvolution,
     Broadcast,
@@ -14,16 +16,24 @@ from napari_invprob.operators import (
     Crop,
     Diagonal,
     Dictionary,
+    Downsample,
     Gradient,
     Hessian,
     Identity,
     IntervalWavelet,
+    Matrix,
     Mixing,
     Noiselet,
     Pad,
+    Permute,
     Projector,
     RealValued,
+    Reshape,
+    Rotation,
+    Selection,
+    Summation,
     WaveletDetails,
+    stack,
 )
 
 PLANE, VOLUME = (6, 7), (4, 5, 6)
@@ -67,6 +77,18 @@ OPERATORS = {
     "mixing by orthogonal columns": Mixing(np.linalg.qr(random((4, 4)))[0] * [1, 2, 3, 4], VOLUME),
     "interval wavelet": IntervalWavelet((3, 5, 17), (1, 2, 2)),
     "interval wavelet 1-D": IntervalWavelet((37,), (2,)),
+    "dct": DCT(VOLUME, axes=(0, 2)),
+    "summation": Summation(VOLUME, axes=(1,)),
+    "downsample": Downsample(VOLUME, (2, 3)),
+    "selection": Selection(random(PLANE) > 0),
+    "reshape": Reshape(VOLUME, (10, 12)),
+    "permute": Permute(VOLUME, (2, 0, 1)),
+    "rotation": Rotation(PLANE, 30),
+    "rotations of a volume": Rotation((2, 4, 3), [10, 200, 45]),
+    "matrix": Matrix(MAPS.reshape(20, 6), (2, 3), (4, 5)),
+    "sparse matrix": Matrix(sparse.csr_array(random((5, 7)).clip(0))),
+    "stack": stack(BLUR, Diagonal(random(PLANE))),
+    "inverse": (BLUR + 9 * Identity(PLANE)) ** -1,
     "composition": Crop(PLANE, (4, 4)) @ BLUR @ Diagonal(random(PLANE)),
     "sum": BLUR - Diagonal(random(PLANE, 1)),
     "scaled": np.float32(3) * Gradient(PLANE) / 2,
@@ -80,7 +102,8 @@ def A(request):
 
 
 def test_every_public_operator_is_covered():
-    assert {type(A).__name__ for A in OPERATORS.values()} >= set(operators.__all__) - {"Operator"}
+    others = {"Map", "Operator", "stack", "Modulus", "Reciprocal", "Sqrt", "SquaredModulus"}
+    assert {type(A).__name__ for A in OPERATORS.values()} >= set(operators.__all__) - others
 
 
 def test_linearity(A):

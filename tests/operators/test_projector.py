@@ -35,7 +35,9 @@ def test_it_matches_the_line_integrals_of_an_ellipse(shape, bins, width, centre)
     reach = (20 * np.cos(turn - 0.5)) ** 2 + (11 * np.sin(turn - 0.5)) ** 2
     exact = (2 * 220 / reach * np.sqrt(np.maximum(reach - s**2, 0))).reshape(-1, bins, 16).mean(2)
     found = Projector(shape, ANGLES, bins, width, centre)(ellipse(shape))
-    assert np.linalg.norm(found - exact) < 0.012 * max(1, width**-0.5) * np.linalg.norm(exact)  # Fine bins see pixels.
+    assert np.linalg.norm(found - exact) < 0.012 * max(1, width**-0.5) * np.linalg.norm(
+        exact
+    )  # Fine bins see pixels.
 
 
 def test_frames_and_threads_change_nothing():

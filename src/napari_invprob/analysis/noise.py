@@ -116,6 +116,13 @@ def quantum(values: np.ndarray) -> float | None:
     return step if multiples[-1] < 1e6 and abs(multiples - multiples.round()).max() < 0.1 else None
 
 
+def without_outliers(image: np.ndarray) -> np.ndarray:
+    """NaN where a pixel stands far out from the median around it."""
+    excess = image - ndimage.median_filter(np.nan_to_num(image), 5, axes=(-2, -1))
+    usual = np.nanquantile(abs(excess), 0.8) if np.isfinite(excess).any() else 0
+    return np.where(abs(excess) > 5 * usual, np.float32(np.nan), image) if usual else image
+
+
 def _without_hot_pixels(image: np.ndarray) -> np.ndarray:
     """NaN for a pixel that tops all its neighbours by far more than pixels ever differ."""
     ring = np.ones((3, 3), bool)

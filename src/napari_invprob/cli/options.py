@@ -21,6 +21,9 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that
 threads = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="Threads to use. [default: all]"
 )
+device = click.option(
+    "--device", metavar="NAME", help="cpu, cuda, mps, or as in torch:cpu and cupy:1. [default: cpu]"
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 pixel_size = click.option(
     "--pixel-size",

@@ -8,7 +8,7 @@ from typing import Any
 import click
 import numpy as np
 
-from napari_invprob import compute, io
+from napari_invprob import compute, devices, io
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import begin
@@ -30,6 +30,7 @@ def _image_command(job: type[ImageJob], *more: options.Decorator) -> options.Dec
         options.output("FILE", "The result: .tif, .ome.tif or .npy."),
         options.settings_of(Recipe, job=job),
         *more,
+        *[options.device] * job.portable,
         click.option("--residual", type=options.PATH, help="Also write the misfit over the noise."),
         options.threads,
         options.overwrite,
@@ -46,11 +47,12 @@ def _reconstruct(
     residual: Path | None,
     reblurred: Path | None = None,
     phase: Path | None = None,
+    device: str | None = None,
     **settings: Any,
 ) -> None:
     recipe = options.build(Recipe, settings | {"job": job.name})
     _check([path for path in (output, reblurred, residual, phase) if path], overwrite)
-    with compute.threads(threads):
+    with compute.threads(threads), devices.device(device):
         work = apply_recipe(recipe, file, output, diagnostics=bool(reblurred or residual))
     for path, stack in zip((reblurred, residual), work.diagnostics, strict=False):
         if path:

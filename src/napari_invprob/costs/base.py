@@ -5,11 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
+from typing import Any
 
 from napari_invprob.arrays import Array, Shape, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators import Identity, Operator
+from napari_invprob.operators import Identity, Map, Operator
 
 
 class Cost(ABC):
@@ -37,6 +39,8 @@ class Cost(ABC):
     """It is a sum over the elements, so its prox within a box is its prox, clipped."""
     concave = False
     """It is concave in |x|, and it has `majorant`."""
+    graduated = False
+    """It is not convex, and its `majorant` takes an `ease` from 1, the gentlest, down to 0."""
     fits_data: Array | None = None
     """The argument at which it is least, if it is a data term."""
     lipschitz: float | None = None
@@ -86,16 +90,25 @@ class Cost(ABC):
         """`self @ operator` as a plain proximable cost, where that is possible."""
         gram = operator @ operator.T
         if self.proximable and isinstance(gram, Identity) and gram.factor > 0:
-            return SemiOrthogonal(self, operator, gram.factor)
+            return _derived().Reflected(self, operator, gram.factor)
         return None
 
     @property
     def terms(self) -> tuple[Term, ...]:
         return (Term(self),)
 
-    def __matmul__(self, operator: Operator) -> Cost:
+    def precomputed(self) -> Cost:
+        """With each quadratic term's HᵀH and Hᵀy stored, so that a gradient applies only the first.
+        Later changes to the data do not reach it."""
+        return _total(
+            Term(_derived().Expanded(t)) if t.quadratic and t.operator else t for t in self.terms
+        )
+
+    def __matmul__(self, operator: Map) -> Cost:
         if not isinstance(operator, Operator):
-            return NotImplemented
+            return (
+                _derived().Behind(self, operator) if isinstance(operator, Map) else NotImplemented
+            )
         return _total(
             replace(term, operator=term.operator @ operator if term.operator else operator)
             for term in self.terms
@@ -119,23 +132,6 @@ class Cost(ABC):
         return type(self).__name__
 
 
-class SemiOrthogonal(Cost):
-    """cost(Lx), where LLᵀ = νI. Its prox is example 4.1 of Soubies et al."""
-
-    proximable = True
-
-    def __init__(self, cost: Cost, operator: Operator, nu: float) -> None:
-        self.cost, self.operator, self.nu = cost, operator, nu
-
-    def __call__(self, x: Array) -> float:
-        return self.cost(self.operator(x))
-
-    def prox(self, x: Array, step: float) -> Array:
-        value = self.operator(x)
-        move = self.operator.adjoint(self.cost.prox(value, self.nu * step) - value)
-        return x + (move if self.nu == 1 else move / self.nu)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Term(Cost):
     """weight · cost(operator(x)); without an operator, weight · cost(x)."""
@@ -145,13 +141,20 @@ class Term(Cost):
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        flags = {
-            "smooth": self.cost.smooth,
-            "quadratic": self.cost.quadratic,
-            "proximable": self.cost.proximable and self.operator is None,
-        }
-        for name, value in flags.items():
-            object.__setattr__(self, name, value)
+        for flag in ("smooth", "quadratic"):
+            object.__setattr__(self, flag, getattr(self.cost, flag))
+
+    @property
+    def proximable(self) -> bool:  # type: ignore[override]
+        return self._proximable_form is not None
+
+    @cached_property
+    def _proximable_form(self) -> Cost | None:
+        if self.operator is None:
+            return self.cost if self.cost.proximable else None
+        return Cost.absorb(self.cost, self.operator) or _derived().Woodbury.of(
+            self.cost, self.operator
+        )
 
     def forward(self, x: Array) -> Array:
         return self.operator(x) if self.operator else x
@@ -182,7 +185,8 @@ class Term(Cost):
         return self.backward(gradient if self.weight == 1 else self.weight * gradient)
 
     def prox(self, x: Array, step: float) -> Array:
-        return self.cost.prox(x, step * self.weight) if self.proximable else super().prox(x, step)
+        form = self._proximable_form
+        return form.prox(x, step * self.weight) if form else super().prox(x, step)
 
     def hessian(self, shape: Shape) -> Operator:
         if self.operator is None:
@@ -250,3 +254,9 @@ class Objective(Cost):
 def _total(terms: Iterable[Term]) -> Cost:
     kept = [term for term in terms if term.weight]
     return kept[0] if len(kept) == 1 else Objective(kept)
+
+
+def _derived() -> Any:
+    from napari_invprob.costs import derived  # Its costs are subclasses of these.
+
+    return derived

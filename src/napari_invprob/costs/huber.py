@@ -27,6 +27,7 @@ class PHuber(Cost):
         self.p, self.mu, self.axes = float(p), float(mu), axes
         self.weights = None if weights is None else floating(weights)
         self.smooth, self.proximable, self.concave = mu > 0, p == 1, p < 1
+        self.graduated = p < 1
         if self.smooth and weights is None:
             self.lipschitz = p * mu ** (p - 2)
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_invprob.analysis.noise import without_outliers
 from napari_invprob.arrays import Shape
+from napari_invprob.devices import device
 from napari_invprob.engine import crops
 from napari_invprob.engine.search import search_lam
 from napari_invprob.engine.validation import Verdict, validated
@@ -74,10 +77,12 @@ class Plan(Memory):
         return [where for where in places if self.frame.channel_of(where) == channel]
 
     def _tiles(self, channel: int) -> list[np.ndarray]:
-        stack, axes = self.stack, self.model(channel).axes
-        return self._once(
-            ("tiles", channel), lambda: crops.candidates(stack, axes, self._places(channel))
-        )
+        def find() -> list[np.ndarray]:
+            tiles = crops.candidates(self.stack, self.model(channel).axes, self._places(channel))
+            return [without_outliers(tile) for tile in tiles] if robust else tiles
+
+        robust = self.recipe.noise.robust is not None
+        return self._once(("tiles", channel, robust), find)
 
     def _typical(self, channel: int) -> tuple[dict[str, int], GlobalModel, np.ndarray]:
         """Of a few images, the one with the strongest data: its place, its model and those data."""
@@ -99,7 +104,10 @@ class Plan(Memory):
             _, own, data = self._typical(channel)
             return Channel(model, *own.read(data, self.recipe.noise))
 
-        return self._once(("channel", channel, self.recipe.noise), measure)
+        return self._once(
+            ("channel", channel, self.recipe.noise),
+            lambda: replace(measure(), robust=self.recipe.noise.robust),
+        )
 
     def problem(
         self, data: np.ndarray, channel: int, where: Mapping[str, int] | None = None
@@ -157,6 +165,8 @@ class Plan(Memory):
             (self.problem(crop.data, channel).under(rivals[0]), crop.weight)
             for crop in crops.representative(self._tiles(channel))
         ]
+        for problem, _ in problems:  # The tiles have lost their outliers, and SURE needs squares.
+            problem.channel = replace(problem.channel, robust=None)
         guess = self.channel(channel).first_guess(rivals[0])
         return Verdict(rivals[0], (yield from search_lam(problems, guess)))
 
@@ -177,14 +187,19 @@ class Plan(Memory):
     ) -> Generator[np.ndarray, None, np.ndarray | None]:
         """`GlobalModel.exact`, if the recipe leaves the method open."""
         recipe = self.recipe
-        open_ = isinstance(recipe.regularizer, AutoRegularizer) and recipe.lam is None
+        open_ = (
+            isinstance(recipe.regularizer, AutoRegularizer)
+            and recipe.lam is None
+            and not recipe.noise.robust
+        )
         if not open_ or not isinstance(problem.model, GlobalModel):
             return None
         key = ("exact", *where.items(), recipe.constraint)
         if key not in self._known:
-            self._known[key] = yield from problem.model.exact(
-                problem.data, problem.fit, problem.bounds
-            )
+            model = problem.model
+            with device("cpu"):
+                problem = problem.under(problem.regularizer)
+            self._known[key] = yield from model.exact(problem.data, problem.fit, problem.bounds)
         return self._known[key]
 
     def preview_region(self, visible: Region) -> Region:

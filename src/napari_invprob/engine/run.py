@@ -64,7 +64,7 @@ class Run:
         )
         shape = tuple(part.stop - part.start for part in self.data_region.values())
         self.diagnostics = [
-            plan.stack.blank(name, shape, np.complex64 if model.takes_complex else np.float32)
+            plan.stack.blank(name, shape, np.complex64 if model.gives_complex else np.float32)
             for name in ("re-blurred" if plan.local else "predicted", "residual")
             if diagnostics
         ]
@@ -253,7 +253,7 @@ class Run:
             self.residuals[channel] = statistics(
                 residual.real, abs(prediction) if is_complex(prediction) else prediction
             )
-            if problem.local:
+            if problem.local and not problem.channel.robust:
                 self._criticise(channel, problem)
 
     def _criticise(self, channel: int, problem: Problem) -> None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.arrays import inner
+from napari_invprob.arrays import inner, to_numpy
 from napari_invprob.jobs.models import LocalModel
 from napari_invprob.jobs.problem import Problem
 from napari_invprob.operators import Operator
@@ -74,8 +74,8 @@ class Risk:
             yield
         self.solved[lam] = plain, perturbed
         forward, measured = self.problem.model.operator, self.problem.measured
-        misfit = self.filter(measured * (forward(plain.x) - self.problem.signal))
-        response = self.filter(measured * forward(perturbed.x - plain.x))
+        misfit = self.filter(measured * (to_numpy(forward(plain.x)) - self.problem.signal))
+        response = self.filter(measured * to_numpy(forward(perturbed.x - plain.x)))
         probe = self._filtered_probe
         fitted = inner(probe, response) / _PERTURBATION
         return Terms(inner(misfit, misfit), fitted, inner(probe, probe))

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_invprob.arrays import to_numpy
+from napari_invprob.costs.norms import lengths
+from napari_invprob.operators import Gradient
 from napari_invprob.jobs.models import GlobalModel, Validation
 from napari_invprob.jobs.problem import Problem
 from napari_invprob.jobs.regularizers import Regularizer
@@ -14,9 +17,6 @@ from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChan
 _STEP = 2.5
 _LOWEST_STEP, _HIGHEST_STEP = -7, 5  # From the first guess, which takes all misfit for noise.
 _HOPELESS = 1.05  # Times the least error so far. A rival that starts above it is dropped.
-_CLEAR_WIN = (
-    0.8  # What a non-convex rival needs. It makes any image flat, so a tie goes against it.
-)
 _WORTH_A_STEP = 1e-3  # Of the error. Below the noise's λ it levels off, and solves get slower.
 
 
@@ -40,10 +40,18 @@ def validated(problem: Problem, rivals: Sequence[Regularizer]) -> Generator[None
         yield from training.adapt(parts.share)
         start = Iterate(training.start() if x is None else x)
         found = yield from _descend(training, parts, start, step, _HOPELESS * best.error)
-        convex = not any(term.cost.concave for term in training.prior.terms)
-        if found[0].error < best.error * (1 if convex else _CLEAR_WIN):
+        if found[0].error < best.error and _plausible(training, to_numpy(found[2])):
             best, step, x = found
     return best
+
+
+def _plausible(training: Problem, x: np.ndarray) -> bool:
+    """A non-convex prior makes any image flat, with about one edge for each measurement. One that
+    really is flat has far fewer."""
+    if not any(term.cost.concave for term in training.prior.terms):
+        return True
+    edges = lengths(Gradient(x.shape)(x)) > 0.05 * training.channel.scales.contrast
+    return bool(edges.sum() < 0.5 * training.measured.sum())
 
 
 def _descend(
@@ -61,7 +69,7 @@ def _descend(
         stop = SmallChange(parts.slack * tol) | MaxIterations(min(limit, 400))
         for last in solver.iterate(objective, start, stop):  # noqa: B007
             yield
-        errors[step], solved[step] = parts.error(last.x), last
+        errors[step], solved[step] = parts.error(to_numpy(last.x)), last
         if len(errors) == 1 and errors[step] > hopeless:
             return Verdict(training.regularizer, 0.0, errors[step]), step, last.x
         best = min(errors, key=errors.__getitem__)

@@ -36,11 +36,11 @@ def read(path: str | os.PathLike[str], axes: str | None = None, lazy: bool = Fal
 
 def read_role(path: Path, role: str, lazy: bool = False) -> Stack:
     """Of a file of several arrays, the one that has this role, such as "mask"."""
-    path, name = parted(path)
+    given, (path, name) = path.absolute(), parted(path)
     with _reading(path):
         form = _image_format(path)
         stack = form.read(path, lazy, name or role) if form is containers else form.read(path, lazy)
-    return stack.replace(name=stem(path))
+    return stack.replace(name=stem(path), path=given)
 
 
 def parted(path: Path) -> tuple[Path, str]:

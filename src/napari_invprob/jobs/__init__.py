@@ -1,5 +1,6 @@
 """The modalities, and the recipe that joins one to a noise model, a regularizer and a solver."""
 
+from napari_invprob.jobs.assembled import ODT, SIM, TIRF, CryoEM, Custom
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.compressive import CompressiveSensing
 from napari_invprob.jobs.deconvolution import Deconvolution
@@ -7,4 +8,15 @@ from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.sources import SourceFinding
 from napari_invprob.jobs.tomography import Tomography
 
-Job.register(Deconvolution, Localization, SourceFinding, CompressiveSensing, Tomography)
+Job.register(
+    Deconvolution,
+    Localization,
+    SourceFinding,
+    CompressiveSensing,
+    Tomography,
+    SIM,
+    TIRF,
+    ODT,
+    CryoEM,
+    Custom,
+)

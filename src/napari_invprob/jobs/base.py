@@ -6,7 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BeforeValidator, NonNegativeInt, PositiveInt
@@ -26,8 +26,16 @@ class Job(Choice):
     suffix: ClassVar[str]
     """What the name of a result ends in."""
     takes_complex: ClassVar[bool] = False
+    portable: ClassVar[bool] = False
+    """Whether it solves on the arrays of other libraries."""
     has_frames: ClassVar[bool] = False
     """Whether it can solve the frames of a series together."""
+
+    @classmethod
+    def option(cls, name: object) -> type[Self]:
+        """The rows of Table 1 of Soubies et al. also go by their own names."""
+        rows = {"ct": "tomography", "widefield": "deconvolve", "mri": "compressive"}
+        return super().option(rows.get(name, name) if isinstance(name, str) else name)
 
     def arranged(self, stack: Stack, named: bool) -> Stack:
         """The data as this job reads them. `named` is false if their axes are a guess."""

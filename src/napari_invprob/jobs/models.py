@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,8 @@ class ForwardModel(ABC):
     axes: str
     """The axes of one image's data, in the operator's order. Others are looped over."""
     image_axes: str
-    operator: Operator
-    """From the unknown to the data."""
+    operator: Any
+    """A `Map` from the unknown to the data."""
     unknown_shape: Shape
     """The operator's `in_shape`, known without building the operator."""
     spacing: tuple[float, ...]
@@ -33,6 +33,10 @@ class ForwardModel(ABC):
     """What the data hold besides the image's share."""
     takes_complex = False
     """Whether the unknown is complex, unless a constraint bounds it."""
+
+    @property
+    def gives_complex(self) -> bool:
+        return self.takes_complex
 
     def for_data(
         self, data: np.ndarray, where: Mapping[str, int]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
+from napari_invprob.costs import AbsoluteDeviation, Cauchy, Cost, Huber
 from napari_invprob.settings import Choice, setting
 
 
@@ -17,6 +19,9 @@ def _offset(default: float | None) -> Any:
 class NoiseModel(Choice):
     noun = "noise model"
     options: ClassVar[dict[str, type[NoiseModel]]] = {}
+
+    robust: ClassVar[tuple[Callable[..., Cost], float] | None] = None
+    """A data term in place of least squares, and its scale in deviations of the noise."""
 
     @abstractmethod
     def level(self, curve: NoiseCurve, floor: NoiseLevel, excess: float) -> NoiseLevel:
@@ -82,4 +87,28 @@ class PoissonNoise(NoiseModel):
         return NoiseLevel(self.read_noise, gain, self.offset)
 
 
-NoiseModel.register(AutoNoise, GaussianNoise, PoissonNoise)
+class HuberNoise(GaussianNoise):
+    """Gaussian noise with some gross errors, whose pull is capped."""
+
+    name = "huber"
+    label = "Outliers: Huber"
+    robust = Huber, 1.345
+
+
+class CauchyNoise(GaussianNoise):
+    """Gaussian noise with hot pixels or cosmic rays, which are all but ignored. Slower."""
+
+    name = "cauchy"
+    label = "Outliers: Cauchy"
+    robust = Cauchy, 2.385
+
+
+class LaplaceNoise(GaussianNoise):
+    """Mostly gross errors: an ℓ1 fit."""
+
+    name = "l1"
+    label = "Outliers: ℓ1"
+    robust = AbsoluteDeviation, 1.0
+
+
+NoiseModel.register(AutoNoise, GaussianNoise, PoissonNoise, HuberNoise, CauchyNoise, LaplaceNoise)

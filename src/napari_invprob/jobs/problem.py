@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,13 +10,15 @@ import numpy as np
 from scipy import ndimage
 
 from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
+from napari_invprob.arrays import Array, to_numpy
 from napari_invprob.costs import Cost, KullbackLeibler, LeastSquares
+from napari_invprob.devices import mover
 from napari_invprob.errors import warn
 from napari_invprob.jobs.constraints import Constraint, Positive, Unconstrained
 from napari_invprob.jobs.models import ForwardModel, LocalModel
 from napari_invprob.jobs.noise_models import NoiseModel
 from napari_invprob.jobs.regularizers import Regularizer, Scales
-from napari_invprob.operators import Operator, RealValued
+from napari_invprob.operators import Map, RealValued
 from napari_invprob.solvers import MLEM, AutoSolver, Solver
 
 _PILOT_ITERATIONS = 15
@@ -34,6 +36,8 @@ class Channel:
     """For total variation, it balances the pull of the noise through the data term."""
     white: bool = True
     """Whether the noise looks independent from pixel to pixel."""
+    robust: tuple[Callable[..., Cost], float] | None = None
+    """That of the noise model."""
 
     @classmethod
     def measure(
@@ -94,6 +98,8 @@ class Problem:
         self.local = isinstance(model, LocalModel)
         self.offset = np.float32(self.noise.offset if self.local else 0)
         """Of the image."""
+        self.move = mover()
+        """It takes arrays to the device that solves, if that is not NumPy's."""
         self.pilot: np.ndarray | None = None
         self.bounded = model.takes_complex and not isinstance(constraint, Unconstrained)
 
@@ -130,8 +136,11 @@ class Problem:
             return False
         return bool(np.mean(self.signal < -4 * self.noise.read) > 0.02)
 
+    def moved(self, values: np.ndarray) -> Array:
+        return self.move(values) if self.move else values
+
     @cached_property
-    def operator(self) -> Operator:
+    def operator(self) -> Map:
         own = self.model.operator
         return own @ RealValued(own.in_shape) if self.bounded else own
 
@@ -140,8 +149,13 @@ class Problem:
         weights, added = self.measured if self.unmeasured else None, self.model.background
         if not self.noise.gain:
             signal = self.signal - added if np.any(added) else self.signal
-            return LeastSquares(signal, weights) @ self.operator
-        counts = np.maximum(self.signal + self.background, 0)
+            if self.channel.robust:
+                term, deviations = self.channel.robust
+                return (
+                    term(self.moved(signal), deviations * self.noise.read, weights) @ self.operator
+                )
+            return LeastSquares(self.moved(signal), weights) @ self.operator
+        counts = self.moved(np.maximum(self.signal + self.background, 0))
         return KullbackLeibler(counts, self.background + added, weights) @ self.operator
 
     @cached_property
@@ -177,14 +191,14 @@ class Problem:
             if image is None
             else self.model.unknown(image - self.offset)
         )
-        return np.ascontiguousarray(x.real) if self.bounded else x
+        return self.moved(np.ascontiguousarray(x.real) if self.bounded else x)
 
     def image(self, x: np.ndarray) -> np.ndarray:
-        return self.model.image(x) + self.offset
+        return self.model.image(to_numpy(x)) + self.offset
 
     def prediction(self, x: np.ndarray) -> np.ndarray:
         """The data that `x` would give without noise."""
-        return self.operator(x) + (np.float32(self.noise.offset) + self.model.background)
+        return to_numpy(self.operator(x)) + (np.float32(self.noise.offset) + self.model.background)
 
     def residual(self, prediction: np.ndarray) -> np.ndarray:
         """The data less the prediction, in units of the noise."""

@@ -16,6 +16,7 @@ import tomli_w
 from napari_invprob import io
 from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.costs import Cost
+from napari_invprob.devices import device
 from napari_invprob.errors import InputError
 from napari_invprob.io.files import check_output, read_text, write_text
 from napari_invprob.jobs.base import ImageJob, Job
@@ -119,7 +120,7 @@ class Recipe(Acquisition):
         for regularizer, constraint in product(regularizers, constraints):
             fitting = []
             for noise in noises:
-                toy = _toy(self.job, isinstance(noise, PoissonNoise), regularizer, constraint)
+                toy = _toy(self.job, type(noise), regularizer, constraint)
                 if objection := self.solver.objection(toy):
                     objections[objection] = None
                 else:
@@ -211,11 +212,17 @@ def _with_paths(value: Any, change: Callable[[Path], Path]) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _toy(job: ImageJob, poisson: bool, regularizer: Regularizer, constraint: Constraint) -> Cost:
+def _toy(
+    job: ImageJob, noise: type[NoiseModel], regularizer: Regularizer, constraint: Constraint
+) -> Cost:
+    poisson = noise is PoissonNoise
     if poisson and "poisson" not in job.noises:
         raise InputError(f"{job.label} takes Gaussian noise. Use --noise auto.")
     model = job.toy_model()
-    channel = Channel(model, NoiseLevel(1.0, gain=float(poisson)), Scales(1.0, 1.0, 1.0))
+    channel = Channel(
+        model, NoiseLevel(1.0, gain=float(poisson)), Scales(1.0, 1.0, 1.0), robust=noise.robust
+    )
     data = np.ones(model.operator.out_shape, np.float32)
     data = np.where(model.sampled(), data, np.float32(np.nan))
-    return Problem(data, channel, regularizer, constraint, model).objective(1.0)
+    with device("cpu"):
+        return Problem(data, channel, regularizer, constraint, model).objective(1.0)

@@ -41,6 +41,7 @@ class MovieSample:
         return Experiment(movie.replace(metadata={"recipe": recipe.to_toml()}), truth, recipe)
 
 
+_OBJECTIVE = {"name": "airy", "na": 1.3, "wavelength": 520}
 _PLANE = {"Y": 0.0645, "X": 0.0645}
 
 
@@ -129,6 +130,40 @@ def _undersampled(
     return Sample(lambda: Stack(draw(), name=title), Simulation(job=job, noise=noise), unit)
 
 
+def _of(
+    title: str, draw: Callable[[], np.ndarray], sizes: dict[str, float], snr: float, **job: Any
+) -> Sample:
+    simulation = Simulation(job=job, noise={"name": "gaussian", "snr": snr})
+    return Sample(lambda: Stack(draw(), pixel_size_um=sizes, name=title), simulation)
+
+
+@dataclass(frozen=True)
+class CoilSample(Sample):
+    """Its recipe leaves the sensitivities to be estimated, as for a real scan."""
+
+    def make(self, simulation: Simulation | None = None) -> Experiment:
+        simulation, image = simulation or self.simulation, self.phantom()
+        made = simulation.replace(job=simulation.job.replace(maps=phantoms.coils(image.shape))).run(
+            image
+        )
+        recipe = made.recipe.replace(
+            job=made.recipe.job.replace(maps=()), constraint="non-negative"
+        )
+        return Experiment(
+            made.data.replace(metadata={"recipe": recipe.to_toml()}), made.truth, recipe
+        )
+
+
+def _anatomy() -> Stack:
+    levels = {"cortex": 0.6, "white matter": 0.9, "nuclei": 0.7, "scalp": 1.0, "arteries": 0.2}
+    fine = sum(levels[name] * mask for name, mask in brain.tissues(384).items())
+    return Stack(np.reshape(fine, (192, 2, 192, 2)).mean(axis=(1, 3), dtype=np.float32), name="mri")
+
+
+def _pixels(size: float) -> dict[str, float]:
+    return {"Y": size, "X": size}
+
+
 SAMPLES: dict[str, Sample | MovieSample | SpotSample | BrainSample] = {
     "cell": Sample(
         _cell,
@@ -156,6 +191,27 @@ SAMPLES: dict[str, Sample | MovieSample | SpotSample | BrainSample] = {
         {"name": "gaussian", "snr": 35},
         "fourier",
         name="variable-density",
+    ),
+    "ct": _of("ct", cartoons.shepp_logan, {}, 35, name="tomography", angles=40),
+    "widefield": _of(
+        "widefield",
+        lambda: phantoms.cell((256, 256), 3),
+        _PLANE,
+        25,
+        name="deconvolve",
+        psf=_OBJECTIVE,
+    ),
+    "sim": _of(
+        "sim", lambda: phantoms.cell((256, 256), 4), _pixels(0.04), 25, name="sim", psf=_OBJECTIVE
+    ),
+    "tirf": _of("tirf", phantoms.membrane, {"Z": 0.04, **_pixels(0.1)}, 35, name="tirf"),
+    "odt": _of("odt", lambda: 0.01 * cartoons.shepp_logan(96), _pixels(0.1), 25, name="odt"),
+    "cryo-em": _of("cryo-em", phantoms.virions, {"Z": 0.001, **_pixels(0.001)}, 5, name="cryo-em"),
+    "mri": CoilSample(
+        _anatomy,
+        Simulation(
+            job={"name": "compressive", "mask": "cartesian"}, noise={"name": "gaussian", "snr": 30}
+        ),
     ),
     "brain": BrainSample(Brain()),
     "fluorospot": SpotSample("fluorospot", Spots()),

@@ -56,10 +56,16 @@ class Simulation(Acquisition):
             for where, one, part in zip(places, noisy, sharp, strict=True):
                 data.store(where, model.axes, one)
                 truth.store(where, model.image_axes, recording.scale * part + offset)
+        # A .npy file would lose the pixel size of complex data.
+        pixel = 1000 * data.pixel_size_um.get("X", 0) if self.pixel_size or data.is_complex else 0
         guessed = Recipe(job=job).calibrate(data).axes
         axes = data.axes if self.axes or guessed != data.axes else None
         recipe = Recipe(
-            job=job, pixel_size=self.pixel_size, z_step=self.z_step, axes=axes, **pieces
+            job=job,
+            pixel_size=round(pixel, 9) or None,
+            z_step=None if "z_step" in job.ignores else self.z_step,
+            axes=axes,
+            **pieces,
         )
         data = data.replace(name=image.name, metadata={"recipe": recipe.anchored().to_toml()})
         return Experiment(data, truth, recipe)

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property, wraps
+from functools import cached_property, reduce, wraps
 from numbers import Real
+from operator import matmul
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse.linalg import LinearOperator, lsmr
 
 from napari_invprob.arrays import (
     Array,
-    Shape,
-    floating,
     inner,
     is_complex,
     joined,
@@ -25,9 +25,10 @@ from napari_invprob.arrays import (
     to_numpy,
 )
 from napari_invprob.errors import InputError
+from napari_invprob.operators.map import Map
 
 
-class Operator(ABC):
+class Operator(Map):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`.
 
     A subclass gives `_apply` and `_adjoint`. Neither may change its argument, and either may
@@ -40,30 +41,29 @@ class Operator(ABC):
     (array([2., 2., 2., 2.]), 2.0)
     """
 
-    __array_ufunc__ = None  # Makes `np.float32(2) * operator` come to `__rmul__`.
-
-    def __init__(self, in_shape: Sequence[int], out_shape: Sequence[int]) -> None:
-        self.in_shape: Shape = tuple(int(n) for n in in_shape)
-        self.out_shape: Shape = tuple(int(n) for n in out_shape)
-
-    @abstractmethod
-    def _apply(self, x: Array) -> Array: ...
-
     @abstractmethod
     def _adjoint(self, y: Array) -> Array: ...
 
-    def __call__(self, x: Array) -> Array:
-        return self._apply(self._checked(x, self.in_shape))
+    def _pull_back(self, x: Array, v: Array) -> Array:
+        return self._adjoint(v)
 
     def adjoint(self, y: Array) -> Array:
         """Aᵀy, without building the operator `A.T`."""
         return self._adjoint(self._checked(y, self.out_shape))
 
-    def _checked(self, x: Array, shape: Shape) -> Array:
-        x = floating(x)
-        if tuple(x.shape) != shape:
-            raise InputError(f"{self!r} needs an array of shape {shape}, not {tuple(x.shape)}.")
-        return x
+    @property
+    def inverse(self) -> Operator:
+        """The pseudo-inverse: in closed form where there is one, and else by iteration."""
+        return self._inverse() or _IterativeInverse(self)
+
+    def to_scipy(self) -> LinearOperator:
+        """As SciPy's `LinearOperator`, on vectors in C order. `Matrix` goes the other way."""
+        return LinearOperator(
+            (math.prod(self.out_shape), math.prod(self.in_shape)),
+            lambda x: np.array(self(1.0 * x.reshape(self.in_shape))).ravel(),
+            lambda y: np.array(self.adjoint(1.0 * y.reshape(self.out_shape))).ravel(),
+            dtype=self(np.zeros(self.in_shape)).dtype,
+        )
 
     @property
     def T(self) -> Operator:
@@ -97,7 +97,7 @@ class Operator(ABC):
     @property
     def norm_bound(self) -> float:
         """An upper bound on `norm` that is quick to find. Step sizes rest on it."""
-        return self.norm
+        return self.norm * (1.01 if type(self).norm is Operator.norm else 1)
 
     @property
     def normal_bound(self) -> Operator | None:
@@ -113,6 +113,10 @@ class Operator(ABC):
 
     def _around(self, middle: Operator) -> Operator | None:
         """`self.T @ middle @ self`."""
+        return None
+
+    def _between(self, middle: Operator) -> Operator | None:
+        """`self @ middle @ self.T`."""
         return None
 
     def _gram(self) -> Operator | None:
@@ -133,13 +137,10 @@ class Operator(ABC):
         """A faster way to apply `left @ self`. Solvers still see the two parts."""
         return None
 
-    def __matmul__(self, right: Operator) -> Operator:
+    def __matmul__(self, right: Any) -> Any:
         if not isinstance(right, Operator):
-            return self(right)
-        if right.out_shape != self.in_shape:
-            raise InputError(
-                f"{self!r} takes shape {self.in_shape}, but {right!r} gives {right.out_shape}."
-            )
+            return super().__matmul__(right)
+        self._check_follows(right)
         for one, other in ((self, right), (right, self)):
             if isinstance(one, Identity):
                 return one.factor * other
@@ -148,11 +149,10 @@ class Operator(ABC):
             factors = _simplified([*factors, factor])
         return factors[0] if len(factors) == 1 else Composition(*factors)
 
-    def __add__(self, other: Operator) -> Operator:
+    def __add__(self, other: Any) -> Any:
         if not isinstance(other, Operator):
-            return NotImplemented
-        if (self.in_shape, self.out_shape) != (other.in_shape, other.out_shape):
-            raise InputError(f"Cannot add {self!r} and {other!r}: their shapes differ.")
+            return super().__add__(other)
+        self._check_alike(other)
         terms = _parts(self, Sum)
         for new in _parts(other, Sum):
             for i, term in enumerate(terms):
@@ -170,23 +170,13 @@ class Operator(ABC):
             return self
         return self._scaled(float(factor)) or Scaled(float(factor), self)
 
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: float) -> Operator:
-        return self * (1 / divisor)
-
-    def __neg__(self) -> Operator:
-        return self * -1
-
-    def __sub__(self, other: Operator) -> Operator:
-        return self + -other
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.in_shape} → {self.out_shape})"
+    def __pow__(self, times: int) -> Operator:
+        return Identity(self.in_shape) if times == 0 else super().__pow__(times)
 
 
 def _parts(operator: Operator, kind: type[Composition] | type[Sum]) -> list[Operator]:
-    return list(operator.parts) if isinstance(operator, kind) else [operator]
+    whole = not isinstance(operator, kind) or hasattr(operator, "_remembers")
+    return [operator] if whole else list(operator.parts)  # type: ignore[attr-defined]
 
 
 def _simplified(factors: list[Operator]) -> list[Operator]:
@@ -310,14 +300,67 @@ class Adjoint(Operator):
         return self.operator.norm
 
     @property
+    def norm_bound(self) -> float:
+        return self.operator.norm_bound
+
+    @property
     def normal(self) -> Operator:
         return self.operator._gram() or super().normal
 
     def _gram(self) -> Operator:
         return self.operator.normal
 
+    def _around(self, middle: Operator) -> Operator | None:
+        return self.operator._between(middle)
+
+    def _inverse(self) -> Operator | None:
+        return inverse.T if (inverse := self.operator._inverse()) else None
+
     def __repr__(self) -> str:
         return f"({self.operator!r}).T"
+
+
+class SemiOrthogonal(Operator):
+    """Its rows are orthonormal: AAᵀ = I."""
+
+    def _gram(self) -> Operator:
+        return Identity(self.out_shape)
+
+    def _inverse(self) -> Operator:
+        return self.T
+
+    @cached_property
+    def norm(self) -> float:
+        return 1.0
+
+
+class Unitary(SemiOrthogonal):
+    @property
+    def normal(self) -> Operator:
+        return Identity(self.in_shape)
+
+
+class _IterativeInverse(Operator):
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.out_shape, operator.in_shape)
+        self.operator = operator
+
+    @on_host
+    def _apply(self, x: Array) -> Array:
+        tol, steps = 10 * np.finfo(x.dtype).eps, 10 * min(x.size, 1000)
+        system, exact = self.operator.to_scipy(), np.result_type(x.dtype, float)
+        return lsmr(system, x.ravel().astype(exact), 0, tol, tol, 0, steps)[0].reshape(
+            self.out_shape
+        )
+
+    def _adjoint(self, y: Array) -> Array:
+        return _IterativeInverse(self.operator.T)._apply(y)
+
+    def _inverse(self) -> Operator:
+        return self.operator
+
+    def __repr__(self) -> str:
+        return f"({self.operator!r}).inverse"
 
 
 class Scaled(Operator):
@@ -343,8 +386,20 @@ class Scaled(Operator):
     def norm(self) -> float:
         return abs(self.factor) * self.operator.norm
 
+    @property
+    def norm_bound(self) -> float:
+        return abs(self.factor) * self.operator.norm_bound
+
     def _times(self, right: Operator) -> Operator:
         return self.factor * (self.operator @ right)
+
+    def _after(self, left: Operator) -> Operator:
+        return self.factor * (left @ self.operator)
+
+    def _inverse(self) -> Operator | None:
+        return (
+            inverse / self.factor if self.factor and (inverse := self.operator._inverse()) else None
+        )
 
     def _scaled(self, factor: float) -> Operator:
         return (self.factor * factor) * self.operator
@@ -385,6 +440,12 @@ class Composition(Operator):
         for part in self.parts[1:]:
             normal = part.T @ normal @ part
         return normal
+
+    def _inverse(self) -> Operator | None:
+        """Pseudo-inverses do not compose, unless all parts but one are unitary."""
+        inverses = [part._inverse() for part in reversed(self.parts)]
+        others = [p for p in self.parts if not isinstance(getattr(p, "operator", p), Unitary)]
+        return reduce(matmul, inverses) if len(others) <= 1 and all(inverses) else None
 
     @cached_property
     def normal_bound(self) -> Operator | None:

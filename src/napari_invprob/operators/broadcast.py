@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from napari_invprob.arrays import Array, namespace, real
-from napari_invprob.operators.base import Identity, Operator, chosen_axes
+from napari_invprob.operators.base import Adjoint, Identity, Operator, chosen_axes
 from napari_invprob.operators.diagonal import Diagonal
 
 
@@ -47,3 +47,13 @@ class Broadcast(Operator):
         if float(xp.max(abs(sums - level))) <= 8 * xp.finfo(sums.dtype).eps * abs(level):
             return Identity(self.in_shape, level)
         return Diagonal(sums)
+
+
+class Summation(Adjoint):
+    """Sum arrays of `shape` along `axes`."""
+
+    def __init__(self, shape: Sequence[int], axes: Sequence[int] = (0,)) -> None:
+        super().__init__(Broadcast(shape, axes))
+
+    def __repr__(self) -> str:
+        return Operator.__repr__(self)

@@ -108,7 +108,8 @@ class Convolution(Operator):
         return blocked.Workspace()
 
     def _fused_under(self, left: Operator) -> Operator | None:
-        return _Cropped(left, self) if isinstance(left, Crop) else None
+        fuses = not hasattr(self, "_remembers")
+        return _Cropped(left, self) if fuses and isinstance(left, Crop) else None
 
     def _with(self, transfer: Array) -> Convolution:
         return Convolution.from_transfer(transfer, self.in_shape, self.axes)

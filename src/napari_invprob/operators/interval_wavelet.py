@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -11,12 +11,12 @@ import pywt
 
 from napari_invprob.arrays import Array, copy, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Identity, Operator, by_parts
+from napari_invprob.operators.base import Unitary, by_parts
 
 _MOMENTS = 3  # Daubechies' filters of length 6.
 
 
-class IntervalWavelet(Operator):
+class IntervalWavelet(Unitary):
     """Daubechies' wavelet of length 6 on the interval, with `levels` along each axis.
 
     It takes any shape, and the coefficients have that shape too, with the coarse ones first. The
@@ -69,20 +69,6 @@ class IntervalWavelet(Operator):
     @by_parts
     def _adjoint(self, y: Array) -> Array:
         return self._transformed(y, inverse=True)
-
-    @property
-    def normal(self) -> Operator:
-        return Identity(self.in_shape)
-
-    def _gram(self) -> Operator:
-        return self.normal
-
-    def _inverse(self) -> Operator:
-        return self.T
-
-    @cached_property
-    def norm(self) -> float:
-        return 1.0
 
 
 @cache

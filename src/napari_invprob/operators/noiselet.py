@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import hadamard
 
 from napari_invprob.arrays import Array, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Identity, Operator, by_parts
+from napari_invprob.operators.base import Unitary, by_parts
 
 _RADIX = 32  # Butterflies of this size are matrix products, which beat a loop over pairs.
 
 
-class Noiselet(Operator):
+class Noiselet(Unitary):
     """The Rudin-Shapiro transform of the n elements in C order, in O(n log n).
 
     Entry (j, k) is r(j) r(k) (−1)^popcount(j & k) / √n, where r is the Rudin-Shapiro sequence. It
@@ -48,17 +47,3 @@ class Noiselet(Operator):
 
     def _adjoint(self, y: Array) -> Array:
         return self._apply(y)
-
-    @property
-    def normal(self) -> Operator:
-        return Identity(self.in_shape)
-
-    def _gram(self) -> Operator:
-        return self.normal
-
-    def _inverse(self) -> Operator:
-        return self
-
-    @cached_property
-    def norm(self) -> float:
-        return 1.0

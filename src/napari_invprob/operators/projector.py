@@ -145,6 +145,10 @@ class Projector(Operator):
     def norm(self) -> float:
         return self.only(self.in_shape[-2:]).norm if self.in_shape[:-2] else super().norm
 
+    @property
+    def norm_bound(self) -> float:
+        return 1.01 * self.norm
+
     @cached_property
     def normal_bound(self) -> Convolution:
         """AᵀA is near a filter of 1 / |f|, which levels off where the angles no longer overlap. The

@@ -6,14 +6,23 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import scipy.fft
+
 from napari_invprob.arrays import Array, Shape, conjugate, like, namespace, real, squared
-from napari_invprob.operators.base import Identity, Operator, chosen_axes, reciprocal
+from napari_invprob.operators.base import (
+    Identity,
+    Operator,
+    Unitary,
+    chosen_axes,
+    on_host,
+    reciprocal,
+)
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.diagonal import Diagonal
 from napari_invprob.operators.fourier import fft
 
 
-class DFT(Operator):
+class DFT(Unitary):
     """The unitary Fourier transform along `axes`. If `centred`, the origin of both the image and
     its spectrum is at index `n // 2`, as is usual for k-space, and otherwise at 0.
 
@@ -44,27 +53,31 @@ class DFT(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._transformed(y, inverse=True)
 
-    @property
-    def normal(self) -> Operator:
-        return Identity(self.in_shape)
-
-    def _gram(self) -> Operator:
-        return self.normal
-
-    def _inverse(self) -> Operator:
-        return self.T
-
-    @cached_property
-    def norm(self) -> float:
-        return 1.0
-
     def _around(self, middle: Operator) -> Operator | None:
         if not isinstance(middle, Diagonal):
             return None
         xp, weights = namespace(middle.weights), middle.weights
-        weights = xp.reshape(weights, (1,) * (len(self.in_shape) - weights.ndim) + weights.shape)
+        weights = xp.reshape(
+            weights, (1,) * (len(self.in_shape) - weights.ndim) + tuple(weights.shape)
+        )
         transfer = xp.fft.ifftshift(weights, axes=self.axes) if self.centred else weights
         return ComplexConvolution(transfer, self.in_shape, self.axes)
+
+
+class DCT(Unitary):
+    """The orthonormal cosine transform of type II along `axes`."""
+
+    def __init__(self, shape: Sequence[int], axes: Sequence[int] | None = None) -> None:
+        super().__init__(shape, shape)
+        self.axes = chosen_axes(axes, len(shape))
+
+    @on_host
+    def _apply(self, x: Array) -> Array:
+        return scipy.fft.dctn(x, axes=self.axes, norm="ortho")
+
+    @on_host
+    def _adjoint(self, y: Array) -> Array:
+        return scipy.fft.idctn(y, axes=self.axes, norm="ortho")
 
 
 class ComplexConvolution(Operator):

@@ -1,16 +1,15 @@
 """Cropping, and zero-padding, its adjoint."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import array_api_compat
 
 from napari_invprob.arrays import Array, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Adjoint, Identity, Operator
+from napari_invprob.operators.base import Adjoint, Identity, Operator, SemiOrthogonal
 
 
-class Crop(Operator):
+class Crop(SemiOrthogonal):
     """Keep a window of `out_shape` that begins at `start`; by default the central one.
 
     >>> import numpy as np
@@ -44,13 +43,6 @@ class Crop(Operator):
     @property
     def T(self) -> Operator:
         return Pad(self.out_shape, self.in_shape, self.start)
-
-    @cached_property
-    def norm(self) -> float:
-        return 1.0
-
-    def _gram(self) -> Operator:
-        return Identity(self.out_shape)
 
     def _times(self, right: Operator) -> Operator | None:
         if isinstance(right, Pad) and right.window == self.window:

@@ -53,6 +53,35 @@ def cell(shape: Shape, seed: int = 0, time: float = 0) -> np.ndarray:
     return image + 0.6 * vesicles(shape, rng, time=time)
 
 
+def membrane(shape: Shape = (8, 96, 96), seed: int = 0) -> np.ndarray:
+    """A mottled sheet that undulates above the cover slip."""
+    fields = ndimage.gaussian_filter(
+        np.random.default_rng(seed).standard_normal((2, *shape[1:])), (0, 7, 7)
+    )
+    height, density = fields / fields.std()
+    z = np.arange(shape[0])[:, None, None] / shape[0]
+    return _unit_peak(np.exp(-(((z - 0.35 - 0.15 * height) / 0.2) ** 2)) * (1 + (density > 0)))
+
+
+def virions(shape: Shape = (32, 64, 64), seed: int = 0) -> np.ndarray:
+    """Round shells, each with a dense core."""
+    rng, image = np.random.default_rng(seed), np.zeros(shape)
+    for y, x in np.ndindex(3, 3):
+        centre = (
+            np.array([0.5, (y + 0.7) / 3.4, (x + 0.7) / 3.4]) + rng.uniform(-0.04, 0.04, 3)
+        ) * shape
+        r = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - centre, axis=-1)
+        image += np.exp(-(((r - rng.uniform(5, 8)) / 1.2) ** 2)) + np.exp(-((r / 2.5) ** 4))
+    return _unit_peak(image)
+
+
+def coils(shape: Shape, count: int = 6) -> np.ndarray:
+    """The sensitivities of coils in a ring. Their squares sum to one."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    offsets = x + 1j * y - 1.6 * np.exp(2j * np.pi * np.arange(count) / count)[:, None, None]
+    return (1 / offsets / np.linalg.norm(1 / offsets, axis=0)).astype(np.complex64)
+
+
 def _drawn(shape: Shape, points: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
     """Points shared among their neighbouring pixels, then smoothed to `width` pixels."""
     image = np.zeros(shape)

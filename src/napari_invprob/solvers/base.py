@@ -14,6 +14,7 @@ import numpy as np
 
 from napari_invprob.arrays import Array, floating, is_complex, like, namespace, relative_change
 from napari_invprob.costs import Cost
+from napari_invprob.costs.derived import Behind
 from napari_invprob.errors import InputError
 from napari_invprob.operators import Crop
 from napari_invprob.settings import Choice, setting
@@ -77,11 +78,12 @@ class Solver(Choice):
 
     @abstractmethod
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
-        """Steps from `x`. `state` is from any earlier run, or `None`; neither may be changed."""
+        """Steps, or plain arrays, from `x`. `state` is from any earlier run, or `None`; neither may
+        be changed."""
 
-    @abstractmethod
     def limits(self) -> tuple[int, float]:
         """The iteration limit and the tolerance."""
+        return 1000, 1e-4
 
     def cold_start(self, estimate: Array) -> Array:
         """Where this method usually begins, given a rough `estimate`."""
@@ -108,6 +110,7 @@ class Solver(Choice):
             iterations, tol = solver.limits()
             stop = SmallChange(tol) | MaxIterations(iterations)
         steps = solver._steps(objective, start.x, start.state)
+        steps = (step if isinstance(step, Step) else Step(step) for step in steps)
         return _iterates(steps, start.x, stop, field_of_view(objective), solver.patience)
 
     def solve(
@@ -163,6 +166,8 @@ def _back_projection(objective: Cost) -> Array:
         if term.cost.fits_data is not None:
             return term.backward(term.cost.fits_data) / term.gain
     for term in objective.terms:
+        if isinstance(term.cost, Behind):  # At zero, many maps have no slope.
+            return np.ones((term.operator or term.cost.f).in_shape, np.float32)
         if term.operator:
             return np.zeros(term.operator.in_shape, np.float32)
     raise InputError("The objective does not tell the shape of its unknown. Pass `start`.")

@@ -6,7 +6,7 @@ from itertools import count, islice
 from typing import Any
 
 from napari_invprob.arrays import Array
-from napari_invprob.costs import Cost, PHuber
+from napari_invprob.costs import Cost
 from napari_invprob.costs.base import Objective, Term
 from napari_invprob.solvers.admm import ADMM
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
@@ -16,14 +16,10 @@ _STAGES = 24
 _ITERATIONS_A_STAGE = 12
 
 
-def _graduates(term: Term) -> bool:
-    return isinstance(term.cost, PHuber) and term.cost.concave
-
-
 class ReweightedADMM(IterativeSolver):
-    """For ℓp total variation. It starts from the convex case, and then spares edges.
+    """For ℓp total variation and Cauchy noise. It goes from the convex case to those by degrees.
 
-    Each stage replaces the concave terms by weighted convex ones, and takes some steps of ADMM.
+    Each stage replaces those terms by weighted convex ones, and takes some steps of ADMM.
     After the first stages, those are majorants.
     """
 
@@ -35,19 +31,21 @@ class ReweightedADMM(IterativeSolver):
     tol: float = tol_setting(2e-3)
 
     def objection(self, objective: Cost) -> str | None:
-        if not any(map(_graduates, objective.terms)):
-            return "needs ℓp total variation with p below 1"
-        return without_prox(term for term in objective.terms if not _graduates(term))
+        if not any(term.cost.graduated for term in objective.terms):
+            return "needs ℓp total variation with p below 1, or Cauchy noise"
+        return without_prox(term for term in objective.terms if not term.cost.graduated)
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         for stage in count():
             ease = max(1 - stage / _STAGES, 0)
-            convex = Objective(_convex(t, x, ease) if _graduates(t) else t for t in objective.terms)
+            convex = Objective(
+                _convex(t, x, ease) if t.cost.graduated else t for t in objective.terms
+            )
             for step in islice(ADMM()._steps(convex, x, state), _ITERATIONS_A_STAGE):
                 yield step._replace(provisional=ease > 0)
             x, state = step.x, step.state
 
 
 def _convex(term: Term, x: Array, ease: float) -> Term:
-    assert isinstance(term.cost, PHuber)
-    return replace(term, cost=term.cost.majorant(term.forward(x), ease))
+    cost: Any = term.cost
+    return replace(term, cost=cost.majorant(term.forward(x), ease))

@@ -21,7 +21,8 @@ class InnerProx:
         self.cost, self.last = Objective(terms), Iterate(x)
         self.box, self.others = bounds(self.cost), unbounded(self.cost)
         self.exact = len(self.others) <= 1 and all(
-            term.proximable and (term.cost.pointwise or not self.box) for term in self.others
+            term.proximable and (not self.box or (term.cost.pointwise and not term.operator))
+            for term in self.others
         )
 
     def __call__(self, v: Array, step: float) -> Array:

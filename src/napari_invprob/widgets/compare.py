@@ -135,9 +135,12 @@ class ComparePanel(Panel):
         self.status.setText("The input and the forward model are those of the Reconstruct panel.")
         self.viewer.dims.events.current_step.connect(self._name_layers)
         announcer.job_changed.connect(self._adapt)
+        self.learn_options()
+        self.refresh_buttons()
+
+    def learn_options(self) -> None:
         main = ReconstructPanel.existing(self.viewer)
         self._adapt(self.viewer, main.job if main else Deconvolution)
-        self.refresh_buttons()
 
     def run(self) -> None:
         main = ReconstructPanel.of(self.viewer)

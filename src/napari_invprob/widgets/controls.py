@@ -85,19 +85,18 @@ class Ticks(QGroupBox):
         super().__init__(title)
         self.setToolTip("With none ticked, the one in the Reconstruct panel is used.")
         self.boxes: dict[str, QCheckBox] = {}
-        self._grid = grid = QGridLayout(self)
-        self._offered = list(family.options)
-        grid.setContentsMargins(4, 12, 4, 2)
-        grid.setSpacing(0)
-        for name, option in family.options.items():
-            if option.label != "Automatic":
-                box = QCheckBox(option.label)
-                box.setChecked(name in ticked)
-                box.setToolTip(f"<p>{option.summary()}</p>")
-                grid.addWidget(box, *divmod(len(self.boxes), 2))
-                self.boxes[name] = box
+        self._grid, self._family = QGridLayout(self), family
+        self._grid.setContentsMargins(4, 12, 4, 2)
+        self._grid.setSpacing(0)
+        self.offer(list(family.options))
+        for name in set(ticked) & set(self.boxes):
+            self.boxes[name].setChecked(True)
 
     def offer(self, names: Sequence[str]) -> None:
+        for name, option in self._family.options.items():
+            if option.label != "Automatic" and name not in self.boxes:
+                self.boxes[name] = QCheckBox(option.label, self)
+                self.boxes[name].setToolTip(f"<p>{option.summary()}</p>")
         self._offered = [name for name in names if name in self.boxes]
         for name, box in self.boxes.items():
             self._grid.removeWidget(box)

@@ -8,8 +8,10 @@ from typing import Any, Generic, TypeVar
 from magicgui.widgets import ComboBox, Container, FloatSlider, LineEdit
 from napari.components import ViewerModel
 
+from napari_invprob.jobs.assembled.custom import PartList
 from napari_invprob.jobs.images import ImageSources
 from napari_invprob.settings import Choice, Description, Settings
+from napari_invprob.widgets.chain import ChainEditor
 from napari_invprob.widgets.controls import ImagePicker, narrow
 
 S = TypeVar("S", bound=Settings)
@@ -45,6 +47,19 @@ class Form(Generic[S]):
             part.native.setStyleSheet(f"QLabel {{ min-width: {8 * len(longest)}px }}")
         self._refresh()
 
+    def learn_options(self) -> None:
+        """Take in those that were registered since the form was made."""
+        self._add(self.model, "", advanced=False, within=())
+        for path, field in self._active(self.model):
+            if field.family:
+                known = set(self.controls[path].choices)
+                new = [name for name in field.family.alternatives() if name not in known]
+                self.offer(path, [*self.controls[path].choices, *new], field.family, refresh=False)
+        for control in self.controls.values():
+            if isinstance(control, ChainEditor):
+                control.reset_choices()
+        self._chosen()
+
     def _fields(self, model: type[Settings], prefix: str) -> Iterator[tuple[str, Description]]:
         for field in model.describe():
             if prefix + field.name not in self._without:
@@ -78,6 +93,8 @@ class Form(Generic[S]):
         label = f"{field.title} ({field.unit})" if field.unit else field.title
         if field.annotation == ImageSources:
             return ImagePicker(self._viewer, label=label)
+        if field.annotation == PartList:
+            return ChainEditor(lambda part: Form(part, self._viewer), label="")
         if field.live:
             low, high = field.live
             slider = FloatSlider(value=field.default, min=low, max=high, step=0.01, label=label)
@@ -162,9 +179,11 @@ class Form(Generic[S]):
                     "name": option.name,
                     **self._values(option, f"{path}.", typed),
                 }
+            elif isinstance(control, ChainEditor) and not typed:
+                values[field.name] = [form.model.name for form in control.forms]
             elif field.live:
                 values[field.name] = round(control.value, 6)
-            elif field.words or (typed and isinstance(control, ImagePicker)):
+            elif field.words or (typed and isinstance(control, ImagePicker | ChainEditor)):
                 values[field.name] = control.value
             elif typed and control.value.strip():
                 values[field.name] = control.value.strip()

@@ -26,7 +26,7 @@ _HIDDEN = "napari_invprob_source"
 
 
 class _Hidden(NamedTuple):
-    """What a layer cannot show: complex values, and the other arrays of their file."""
+    """What a layer cannot show: complex values, and their file with its other arrays."""
 
     stack: Stack
     shown: Any
@@ -60,7 +60,8 @@ def stack_of(layer: Image) -> Stack:
     interval = layer.metadata.get("frame_interval_s") or getattr(file, "frame_interval_s", None)
     metadata = {**(file.metadata if file else {}), **metadata}
     companions = hidden.stack.companions if hidden else {}
-    return Stack(data, axes, sizes, interval, layer.name, metadata, companions)
+    path = hidden.stack.path if hidden and data is hidden.stack.data else file and file.path
+    return Stack(data, axes, sizes, interval, layer.name, metadata, companions, path or None)
 
 
 def _source_file(layer: Image, shape: tuple[int, ...]) -> Stack | None:
@@ -76,7 +77,7 @@ def _source_file(layer: Image, shape: tuple[int, ...]) -> Stack | None:
 def _header(path: Path, modified: int) -> Stack:
     """Each move of the slider asks for it, and a file of many pages is slow to open."""
     file = io.read(path, lazy=True)
-    return file.replace(data=np.broadcast_to(0, file.shape))
+    return file.replace(data=np.broadcast_to(0, file.shape), path=file.path)
 
 
 def layer_data(stack: Stack, **extra: Any) -> LayerData:
@@ -92,7 +93,7 @@ def layer_data(stack: Stack, **extra: Any) -> LayerData:
         "metadata": {**stack.metadata, "frame_interval_s": stack.frame_interval_s},
     }
     shown = abs(np.asarray(stack.data)) if stack.is_complex else stack.data
-    if stack.is_complex or stack.companions:
+    if stack.is_complex or stack.companions or stack.path:
         settings["metadata"][_HIDDEN] = _Hidden(stack, shown)
     if stack.is_complex and "estimates" not in stack.metadata:  # The centre of k-space is blinding.
         settings["gamma"] = 0.3

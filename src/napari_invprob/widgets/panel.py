@@ -8,7 +8,7 @@ from typing import Any
 from magicgui.widgets import Container, PushButton
 from napari.components import ViewerModel
 from napari.utils import notifications
-from qtpy.QtCore import QEvent, Qt
+from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import (
     QFrame,
     QLabel,
@@ -22,6 +22,7 @@ from qtpy.QtWidgets import (
 
 from napari_invprob.engine.progress import Progress
 from napari_invprob.errors import explain
+from napari_invprob.settings import Choice
 from napari_invprob.widgets import controls
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.worker import Work, Worker
@@ -69,9 +70,21 @@ class Panel(QWidget):
         self.setMinimumWidth(370)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
+        self._revision, self._watch = Choice.revision, QTimer(self)
+        self._watch.timeout.connect(self._look_for_options)
+        self._watch.start(500)
+
         events = self.viewer.layers.events
         for event in (events.inserted, events.removed, events.moved, events.renamed):
             event.connect(self._layers_changed)
+
+    def _look_for_options(self) -> None:
+        if self._revision != Choice.revision:
+            self._revision = Choice.revision
+            self.attempt(self.learn_options)
+
+    def learn_options(self) -> None:
+        """Called when an operator, a regularizer, a solver or a job has been registered."""
 
     def place(self, layout: QVBoxLayout, *widgets: Any) -> None:
         """Add Qt or magicgui widgets."""

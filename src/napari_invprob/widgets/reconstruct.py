@@ -12,6 +12,7 @@ from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
+from qtpy.QtWidgets import QApplication
 
 from napari_invprob import io
 from napari_invprob.engine.progress import PREPARING, Progress
@@ -20,6 +21,7 @@ from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.recipe import Acquisition, Recipe
 from napari_invprob.jobs.regularizers import Regularizer, Unregularized
+from napari_invprob.jobs.script import python_script
 from napari_invprob.solvers import Solver
 from napari_invprob.widgets import cutouts, layers
 from napari_invprob.widgets.controls import (
@@ -78,7 +80,18 @@ class ReconstructPanel(Panel):
             text="Show residual and re-blurred result",
             tooltip="If the model is right, the residual looks like plain noise.",
         )
-        self.place_form(self.form, extras=[self.diagnostics])
+        self.copy_button = self.button(
+            "Copy as Python",
+            "Put a script that repeats this run on the clipboard.",
+            self.copy_script,
+        )
+        self.place_form(self.form, extras=[self.diagnostics, self.copy_button])
+        self.chain, shape = self.form.controls["job.operators"], self.form.controls["job.shape"]
+        self.chain.context = lambda: (
+            self.input.value and layers.stack_of(self.source),
+            shape.value,
+        )
+        shape.changed.connect(lambda: self.chain.check())
         self.cut_button = self.button(
             "Cut kernels at the marks",
             "Draw boxes in a Shapes layer, or click spots in a Points layer, and then press this.",
@@ -204,6 +217,18 @@ class ReconstructPanel(Panel):
     def job(self) -> type[Job]:
         return Job.option(self.form.controls["job"].value)
 
+    def learn_options(self) -> None:
+        self.form.learn_options()
+
+    def copy_script(self) -> None:
+        script, clipboard = (
+            python_script(self.recipe, layers.stack_of(self.source)),
+            QApplication.clipboard(),
+        )
+        assert clipboard
+        clipboard.setText(script)
+        self.status.setText("The script is on the clipboard.")
+
     def cut_kernels(self) -> None:
         picker = self.form.controls["job.kernels"]
         picker.value = (*picker.value, *cutouts.cut(self.viewer, self.source))
@@ -284,6 +309,8 @@ class ReconstructPanel(Panel):
         self.plot.setVisible(images)
         if self.session and not isinstance(self.session, self.kind):
             self._reset()
+        if self.job.name == "custom":
+            self.chain.check()
         if images:
             self._offer_solvers()
         announcer.job_changed.emit(self.viewer, self.job)

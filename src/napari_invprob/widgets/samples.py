@@ -24,7 +24,7 @@ def _opener(name: str) -> Callable[[], list[LayerData]]:
 
 def __getattr__(name: str) -> Callable[[], list[LayerData]]:
     """The manifest names one function for each sample."""
-    if name not in SAMPLES:
+    if (name := name.replace("_", "-")) not in SAMPLES:
         raise AttributeError(name)
     return _opener(name)
 

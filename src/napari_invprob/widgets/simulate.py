@@ -44,6 +44,9 @@ class SimulatePanel(Panel):
         chosen = self.input.value
         return self.forms[Simulation if isinstance(chosen, Image) else type(chosen.simulation)]
 
+    def learn_options(self) -> None:
+        self.forms[Simulation].learn_options()
+
     def _input_changed(self) -> None:
         for form in self.forms.values():
             form.basic.visible = form.advanced.visible = form is self.form

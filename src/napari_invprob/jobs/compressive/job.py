@@ -24,7 +24,7 @@ class CompressiveSensing(ImageJob):
     label = "Compressive sensing"
     suffix = "recovered"
     ignores = ("z_step",)
-    takes_complex = True
+    takes_complex = portable = True
     regularizers = ("tv", "tvp", "smooth-tv", "tikhonov", "none")
     constraints = ("none",)
     noises = ("gaussian",)

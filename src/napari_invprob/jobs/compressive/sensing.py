@@ -40,7 +40,7 @@ class Sensing(GlobalModel):
         self.unknown_shape, self.takes_complex = self.shape[-2:], self.fourier
 
     @cached_property
-    def operator(self) -> Operator:  # type: ignore[override]
+    def operator(self) -> Operator:
         transform = (
             DFT(self.shape, (-2, -1), self.centred) if self.fourier else Noiselet(self.shape)
         )

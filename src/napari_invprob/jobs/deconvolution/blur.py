@@ -39,7 +39,7 @@ class Blur(LocalModel):
         self.view, self.unknown_shape = Crop(grid, shape), tuple(grid)
 
     @cached_property
-    def operator(self) -> Operator:  # type: ignore[override]
+    def operator(self) -> Operator:
         blur = self._convolution(self.view.in_shape)
         return blur if self.periodic else self.view @ blur
 

@@ -20,6 +20,7 @@ class Deconvolution(ImageJob):
     name = "deconvolve"
     label = "Deconvolution"
     suffix = "deconvolved"
+    portable = True
 
     psf: PSF = setting("widefield", "PSF", "The blur: a model of the optics, or a bead's image.")
     boundary: Literal["unknown", "periodic"] = setting(

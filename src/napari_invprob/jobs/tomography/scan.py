@@ -60,7 +60,7 @@ class Scan(GlobalModel):
         self.axes = self.image_axes = "TYX"[-len(self.unknown_shape) :]
 
     @cached_property
-    def operator(self) -> Operator:  # type: ignore[override]
+    def operator(self) -> Operator:
         if self.exposure is None:
             return self.projector
         return Diagonal(self.exposure, self.projector.out_shape) @ self.projector

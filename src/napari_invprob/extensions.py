@@ -1,0 +1,37 @@
+"""Operators, regularizers, solvers and modalities of the user's own."""
+
+from importlib.metadata import entry_points
+from typing import TypeVar
+
+from napari_invprob.errors import InputError, explain, warn
+from napari_invprob.settings import Choice
+
+C = TypeVar("C", bound=type)
+GROUP = "napari_invprob"
+
+
+def register(option: C) -> C:
+    """Offer a subclass of `Part`, `Regularizer`, `Solver` or `AssembledJob` in recipes and panels,
+    also in those that are open. Use it as a decorator."""
+    if not (issubclass(option, Choice) and hasattr(option, "options") and "name" in vars(option)):
+        raise InputError(
+            "Register a subclass of Part, Regularizer, Solver or AssembledJob that sets `name`."
+        )
+    taken = option.options.get(option.name)
+    if taken and taken.__module__.startswith("napari_invprob."):
+        raise InputError(f"The {option.noun} {option.name!r} is built in. Choose another name.")
+    if missing := sorted(option.__abstractmethods__):
+        raise InputError(f"{option.__name__} has to define {', '.join(missing)}.")
+    if "label" not in vars(option):
+        option.label = option.name
+    option.register(option)
+    return option
+
+
+def load_installed() -> None:
+    """Import the modules that installed packages name as entry points."""
+    for point in entry_points(group=GROUP):
+        try:
+            point.load()
+        except Exception as error:  # One broken package must not take the plugin down.
+            warn(f"The extension {point.name!r} could not be loaded. {explain(error)}")

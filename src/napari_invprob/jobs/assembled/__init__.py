@@ -1,0 +1,8 @@
+"""Forward models that are put together from operators: Table 1 of Soubies et al., and any other."""
+
+from napari_invprob.jobs.assembled.custom import Custom
+from napari_invprob.jobs.assembled.job import AssembledJob
+from napari_invprob.jobs.assembled.modalities import ODT, SIM, TIRF, CryoEM
+from napari_invprob.jobs.assembled.parts import Part
+
+__all__ = ["ODT", "SIM", "TIRF", "AssembledJob", "CryoEM", "Custom", "Part"]

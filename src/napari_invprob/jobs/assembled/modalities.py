@@ -1,0 +1,203 @@
+"""The rows of Table 1 of Soubies et al. that are no job of their own."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from napari_invprob.arrays import Shape
+from napari_invprob.errors import InputError
+from napari_invprob.jobs.assembled.job import AssembledJob, required
+from napari_invprob.jobs.numbers import Numbers
+from napari_invprob.operators import (
+    DFT,
+    Broadcast,
+    Convolution,
+    Crop,
+    Diagonal,
+    Downsample,
+    Map,
+    Mixing,
+    Pad,
+    Permute,
+    Projector,
+    Rotation,
+    Summation,
+)
+from napari_invprob.operators.bounded import NearlyInvariant
+from napari_invprob.operators.fourier import frequencies
+from napari_invprob.psf import PSF
+from napari_invprob.psf.base import Sampling
+from napari_invprob.settings import Length, setting
+from napari_invprob.stack import Stack
+
+
+def _angles(default: Any, help: str) -> Any:
+    return setting(tuple(map(float, default)), "Angles", help, unit="degrees", min_length=1)
+
+
+def _wavelength() -> Any:
+    return setting(488.0, "Wavelength", "Of the illumination, in vacuum.", unit="nm")
+
+
+def _sample_index() -> Any:
+    return setting(1.335, "Sample index", "Refractive index of the medium.", advanced=True, ge=1)
+
+
+class SIM(AssembledJob):
+    """Structured illumination, in 2-D: frames under known stripes give an image on a grid twice as
+    fine."""
+
+    name = "sim"
+    label = "Structured illumination"
+    dimensions, zoom = 3, 2
+
+    psf: PSF = setting("airy", "PSF", "The blur: a model of the optics, or a bead's image.")
+    period: Length = setting(220.0, "Period", "Of the stripes, in the sample.", unit="nm")
+    angles: Numbers = _angles((0, 60, 120), "The direction across the stripes, from X towards Y.")
+    phases: Numbers = setting(
+        (0.0, 120.0, 240.0),
+        "Phases",
+        "At the first pixel: the same for every angle, or one for each frame.",
+        unit="degrees",
+        min_length=1,
+    )
+    modulation: float = setting(
+        0.9, "Modulation", "The stripes' contrast.", advanced=True, gt=0, le=1
+    )
+
+    def image_shape(self, data: Shape) -> Shape:
+        return 2 * data[1], 2 * data[2]
+
+    def fitted_to(self, image: Stack) -> tuple[AssembledJob, Shape]:
+        return self, image.shape[-2:]
+
+    def operator(self, shape: Shape, pixel_nm: float | None) -> Map:
+        pixel, count = required(pixel_nm), len(self.angles)
+        own = len(self.phases) >= 3 * count > 3 and len(self.phases) % count == 0
+        phases = np.deg2rad(self.phases).reshape(count if own else 1, -1, 1, 1)
+        y, x = np.indices(shape) * 2 * np.pi * pixel / self.period
+        turn = np.deg2rad(self.angles)[:, None, None, None]
+        stripes = 1 + self.modulation * np.cos(x * np.cos(turn) + y * np.sin(turn) + phases)
+        W = Diagonal(stripes.reshape(-1, *shape).astype(np.float32))
+        grid = Sampling(
+            dict(zip("YX", shape, strict=True)), dict.fromkeys("YX", pixel / 1000), zoom=2
+        )
+        kernel = self.psf.kernel(grid)
+        C = Convolution(Crop(kernel.shape, [*map(min, kernel.shape, shape)])(kernel), W.out_shape)
+        return NearlyInvariant(Downsample(C.out_shape, 2) @ C @ W @ Broadcast(W.in_shape))
+
+
+class TIRF(AssembledJob):
+    """Multi-angle TIRF: frames at several angles beyond the critical one give the first few hundred
+    nanometres in depth."""
+
+    name = "tirf"
+    label = "Multi-angle TIRF"
+    dimensions = 3
+
+    angles: Numbers = _angles(np.linspace(62, 75, 14), "Of incidence, one for each frame.")
+    wavelength: Length = _wavelength()
+    depth: int = setting(8, "Depth", "How many planes the result has.", ge=1, le=4096)
+    thickness: Length = setting(40.0, "Plane thickness", "Of the result.", unit="nm")
+    glass_index: float = setting(1.518, "Glass index", "Of the cover slip.", advanced=True, ge=1)
+    sample_index: float = _sample_index()
+
+    def image_shape(self, data: Shape) -> Shape:
+        return self.depth, *data[1:]
+
+    def fitted_to(self, image: Stack) -> tuple[AssembledJob, Shape]:
+        return self.replace(depth=image.sizes.get("Z", 1)), self._shapes(image)[0]
+
+    def _depth(self, pixel_um: float) -> dict[str, float]:
+        return {"Z": self.thickness / 1000}
+
+    def operator(self, shape: Shape, pixel_nm: float | None) -> Map:
+        turn, ratio = np.deg2rad(self.angles)[:, None], self.sample_index / self.glass_index
+        if (np.sin(turn) <= ratio).any():
+            critical = np.rad2deg(np.arcsin(min(ratio, 1)))
+            raise InputError(f"The angles must be beyond the critical one, {critical:.1f}°.")
+        decay = (
+            4 * np.pi * self.glass_index * np.sqrt(np.sin(turn) ** 2 - ratio**2) / self.wavelength
+        )
+        at_glass = 4 * np.cos(turn) ** 2 / (1 - ratio**2)  # For s-polarised light.
+        z = (np.arange(shape[0]) + 0.5) * self.thickness
+        return Mixing(at_glass * np.exp(-decay * z), shape)  # Weights, and their sum along Z.
+
+
+class ODT(AssembledJob):
+    """Optical diffraction tomography of a turning sample, in 2-D and in the first Born
+    approximation. The data are the scattered over the incident field, and the result is the
+    refractive index less the medium's."""
+
+    name = "odt"
+    label = "Diffraction tomography"
+
+    angles: Numbers = _angles(np.arange(0, 360, 6), "Of the sample, one for each row of the data.")
+    wavelength: Length = _wavelength()
+    distance: float = setting(0.0, "Distance", "From the axis to the focal plane.", unit="nm")
+    sample_index: float = _sample_index()
+
+    def image_shape(self, data: Shape) -> Shape:
+        return data[1], data[1]
+
+    def operator(self, shape: Shape, pixel_nm: float | None) -> Map:
+        n, pixel = shape[1], required(pixel_nm)
+        k = 2 * np.pi * self.sample_index * pixel / self.wavelength
+        R = Rotation(shape, self.angles)
+        wide = (*R.out_shape[:2], 2 * n)  # So that little light wraps around.
+        across = 2 * np.pi * np.fft.fftfreq(2 * n)
+        along = np.sqrt(np.maximum(k**2 - across**2, 0))
+        ahead = self.distance / pixel - (np.arange(shape[0]) - (shape[0] - 1) / 2)[:, None]
+        # The incident wave, and the Green's function of the waves that an objective can collect.
+        green = (
+            (along > 0.3 * k) * 0.5j / np.maximum(along, 0.3 * k) * np.exp(1j * (along - k) * ahead)
+        )
+        CW = Diagonal((2 * k**2 / self.sample_index * green).astype(np.complex64), wide)
+        field = (
+            Summation(wide, [1]) @ CW @ DFT(wide, [2], centred=False) @ Pad(R.out_shape, wide) @ R
+        )
+        line = DFT(field.out_shape, [1], centred=False).T
+        return NearlyInvariant(Crop(line.out_shape, (len(self.angles), n)) @ line @ field)
+
+
+class CryoEM(AssembledJob):
+    """Cryo-electron tomography: an aligned tilt series about Y, through a known contrast transfer
+    function. The data are the contrast, with dense matter positive."""
+
+    name = "cryo-em"
+    label = "Cryo-electron tomography"
+    dimensions = 3
+
+    angles: Numbers = _angles(np.arange(-60, 61, 3), "The tilt of each frame.")
+    depth: int = setting(32, "Depth", "How many planes the result has.", ge=1, le=4096)
+    defocus: float = setting(2000.0, "Defocus", "Underfocus is positive.", unit="nm")
+    voltage: float = setting(300.0, "Voltage", "Of the microscope.", unit="kV", gt=0)
+    aberration: float = setting(2.7, "Cs", "Spherical aberration.", unit="mm", advanced=True, ge=0)
+    amplitude_contrast: float = setting(
+        0.1, "Amplitude contrast", "Its share.", advanced=True, ge=0, le=1
+    )
+
+    def image_shape(self, data: Shape) -> Shape:
+        return self.depth, *data[1:]
+
+    def fitted_to(self, image: Stack) -> tuple[AssembledJob, Shape]:
+        return self.replace(depth=image.sizes.get("Z", 1)), self._shapes(image)[0]
+
+    def _depth(self, pixel_um: float) -> dict[str, float]:
+        return {"Z": pixel_um}
+
+    def operator(self, shape: Shape, pixel_nm: float | None) -> Map:
+        slices = Permute(shape, (1, 0, 2))
+        radon = Projector(slices.out_shape, self.angles, shape[2])
+        frames = Permute(radon.out_shape, (1, 0, 2))
+        volts, f = (
+            1000 * self.voltage,
+            np.hypot(*frequencies(frames.out_shape, (1, 2))) / required(pixel_nm),
+        )
+        wave = 1.22643 / np.sqrt(volts * (1 + 0.97848e-6 * volts))  # In nm, with relativity.
+        phase = np.pi * wave * f**2 * (self.defocus - 0.5e6 * self.aberration * (wave * f) ** 2)
+        ctf = np.sin(phase + np.arcsin(self.amplitude_contrast)).astype(np.float32)
+        C = Convolution.from_transfer(ctf, frames.out_shape, (1, 2))
+        return NearlyInvariant(C @ frames @ radon @ slices)

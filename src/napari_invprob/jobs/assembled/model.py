@@ -1,0 +1,95 @@
+"""All that the engine needs of an instrument, from its operator alone."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
+from napari_invprob.arrays import inner, is_complex, norm, real
+from napari_invprob.errors import warn
+from napari_invprob.jobs.models import ForwardModel, GlobalModel, Reading, Validation
+from napari_invprob.jobs.noise_models import NoiseModel
+from napari_invprob.jobs.regularizers import Scales
+from napari_invprob.operators import Map, Operator
+from napari_invprob.operators.map import Chain
+
+_HELD_OUT = 0.1
+_FEWEST = 300  # Measurements, to hold some out.
+
+
+class Assembly(GlobalModel):
+    def __init__(self, operator: Map, axes: str, image_axes: str, takes_complex: bool) -> None:
+        self.operator, self.axes, self.image_axes = operator, axes, image_axes
+        self.unknown_shape, self.takes_complex = operator.in_shape, takes_complex
+        self.spacing = (1.0,) * min(len(image_axes), 3)
+
+    @cached_property
+    def gives_complex(self) -> bool:
+        return is_complex(self.operator(np.ones(self.unknown_shape, self._dtype)))
+
+    @property
+    def _dtype(self) -> type:
+        return np.complex64 if self.takes_complex else np.float32
+
+    def for_data(self, data: np.ndarray, where: object) -> tuple[ForwardModel, np.ndarray]:
+        if spoilt := np.count_nonzero(np.isnan(data)):
+            warn(f"{spoilt} measurement(s) are NaN or infinite, and were treated as unmeasured.")
+        return self, data.astype(np.complex64, copy=False) if self.gives_complex else data
+
+    def start(self, data: np.ndarray) -> np.ndarray:
+        x = _undone(self.operator, data)
+        return np.array(x if self.takes_complex else real(x), self._dtype)
+
+    def views(self, data: np.ndarray) -> dict[str, np.ndarray]:
+        x = self.start(np.nan_to_num(data))
+        return {"back-projection": abs(x) if self.takes_complex else x}
+
+    def read(self, data: np.ndarray, noise: NoiseModel) -> Reading:
+        known = np.nan_to_num(data)
+        size = float(np.mean(abs(known), dtype=float)) or 1.0
+        floor = NoiseLevel(1e-3 * size, gain=1e-6 * size)
+        if noise.name == "auto":  # An offset can only be measured where the data are an image.
+            noise = NoiseModel.choose(
+                {"name": "gaussian", "offset": getattr(noise, "offset", 0) or 0}
+            )
+        level = noise.level(NoiseCurve([np.atleast_2d(data.real)]), floor, 1.0)
+        x, deviation = self.start(known), np.sqrt(level.variance(abs(known)), dtype=np.float32)
+        pulls = level.gain / np.maximum(deviation, level.gain) if level.gain else deviation
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), data.shape)
+        pull = norm(self.operator.jacobian_t(x, signs * pulls)) / x.size**0.5
+        brightness = float(np.mean(abs(x), dtype=float)) or 1.0
+        contrast = max(float(x.std()), 1e-3 * brightness)
+        ratio = min(float(deviation.mean()) / (float(known.std()) or size), 1.0)
+        return Reading(
+            level, Scales(max(ratio, 1e-3) * contrast, contrast, brightness), 0.4 * pull or 1.0
+        )
+
+    def rivals(self, noise: NoiseLevel) -> tuple[str, ...]:
+        return ("tv", "hessian") if isinstance(self.operator, Operator) else ("smooth-tv",)
+
+    def validation(self, data: np.ndarray, noise: NoiseLevel) -> Validation | None:
+        if np.count_nonzero(measured := np.isfinite(data)) < _FEWEST:
+            return None
+        held = measured & (np.random.default_rng(0).random(data.shape) < _HELD_OUT)
+
+        def error(x: np.ndarray) -> float:
+            misfit = self.operator(x)[held] + np.float32(noise.offset) - data[held]
+            return inner(misfit, misfit)
+
+        return Validation(self, np.where(held, np.float32(np.nan), data), 1 - _HELD_OUT, error, 3.0)
+
+
+def _undone(part: Map, data: np.ndarray) -> np.ndarray:
+    """Back through each link: by the multiple of the adjoint that fits best, or by an inverse."""
+    if isinstance(part, Chain):
+        return _undone(part.inner, _undone(part.outer, data))
+    if isinstance(part, Operator):
+        back = part.adjoint(data)
+        back = back / np.float32(norm(back) or 1)
+        again = part(back)
+        return back * np.float32(inner(again, data) / (inner(again, again) or 1))
+    if inverse := part._inverse():
+        return inverse(data)
+    return data if part.in_shape == part.out_shape else np.full(part.in_shape, abs(data).mean())
