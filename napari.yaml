@@ -18,6 +18,9 @@ contributions:
     - id: napari-invprob.curves
       title: Time curves
       python_name: napari_invprob.widgets.curves:CurvesPanel
+    - id: napari-invprob.batch
+      title: Batch
+      python_name: napari_invprob.widgets.batch:BatchPanel
     - id: napari-invprob.read_arrays
       title: Read k-space, sinograms and other arrays
       python_name: napari_invprob.widgets.layers:reader
@@ -82,7 +85,7 @@ contributions:
     - command: napari-invprob.read_molecules
       filename_patterns: ["*.csv", "*.tsv", "*.hdf5"]
     - command: napari-invprob.read_arrays
-      filename_patterns: ["*.mat", "*.npz", "*.h5", "*.fits"]
+      filename_patterns: ["*.mat", "*.npz", "*.h5", "*.fits", "*.mrc", "*.nii", "*.nii.gz", "*.stk"]
   widgets:
     - command: napari-invprob.reconstruct
       display_name: Reconstruct
@@ -94,6 +97,8 @@ contributions:
       display_name: Molecules
     - command: napari-invprob.curves
       display_name: Time curves
+    - command: napari-invprob.batch
+      display_name: Batch
   sample_data:
     - command: napari-invprob.sample_cell
       key: cell

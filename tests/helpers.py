@@ -1,5 +1,10 @@
 """Test data, made without the project's own operators."""
 
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
 import numpy as np
 from scipy import ndimage, special
 
@@ -57,6 +62,31 @@ def finish(steps):
             next(steps)
     except StopIteration as end:
         return end.value
+
+
+@contextmanager
+def cluster(folder, workers=2):
+    """A scheduler and its workers, as processes on loopback. It gives the address and the workers."""
+    dask, file = [sys.executable, "-m", "dask"], Path(folder) / "scheduler.json"
+    shared = ["--host", "127.0.0.1", "--scheduler-file", str(file), "--no-dashboard"]
+    commands = [["scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0"]]
+    commands += [["worker", "--nthreads", "1", "--no-nanny", "--memory-limit", "0"]] * workers
+    processes = [
+        subprocess.Popen([*dask, *c, *shared], stderr=subprocess.DEVNULL, cwd=folder)
+        for c in commands
+    ]
+    try:
+        import distributed
+
+        with distributed.Client(scheduler_file=str(file), timeout=60) as client:
+            client.wait_for_workers(workers, timeout=60)
+            address = client.scheduler.address
+        yield address, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+        file.unlink(missing_ok=True)
 
 
 class Lazy:

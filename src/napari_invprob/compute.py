@@ -1,10 +1,13 @@
 """How work reaches the machine: compiled kernels, threads and memory."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -17,6 +20,7 @@ R = TypeVar("R")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _SAMPLES_PER_THREAD = 100_000  # Below this, waking a thread costs more than it saves.
+_TRIFLE = 2**16  # Bytes that are not worth asking the system about.
 _limit: ContextVar[int] = ContextVar("threads", default=_CORES)
 _pool = ThreadPoolExecutor(_CORES, thread_name_prefix="invprob-kernel")
 
@@ -82,10 +86,38 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], size: int) -> l
     return share(0) + [result for other in others for result in other.result()]
 
 
+def _allowance() -> float:
+    """The bytes that limits on this process or on its control group, as under Slurm, still allow."""
+    process, left = psutil.Process(), [math.inf]
+    used = process.memory_info()
+    for name, spent in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", 0))):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) > 0:
+            left.append(limit - spent)
+    return min(*left, _group_limit() - used.rss)
+
+
+@cache
+def _group_limit() -> float:
+    limits, root = [math.inf], Path("/sys/fs/cgroup")
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kind, place = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(kind)
+            for group in (Path(place[1:]), *Path(place[1:]).parents) if name else ():
+                with suppress(OSError, ValueError):
+                    limits.append(int((root / kind / group / str(name)).read_text()))
+    return min(limits)
+
+
+def memory_budget() -> float:
+    """What work may plan on. It is a power of two, so that it is the same from run to run."""
+    room = min(psutil.virtual_memory().total / 2, 0.7 * _allowance())
+    return 2.0 ** math.floor(math.log2(max(room, 1)))
+
+
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that needs `size` bytes, if fewer are free."""
-    free = psutil.virtual_memory().available
-    if size > free:
+    if size > _TRIFLE and size > (free := min(psutil.virtual_memory().available, _allowance())):
         raise InputError(
             f"{what} needs {size / 1e9:.1f} GB of memory; {free / 1e9:.1f} GB are free. {remedy}"
         )

@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ def device(name: str | None) -> Iterator[None]:
         _mover.reset(token)
 
 
+@cache
 def _found(name: str) -> Mover:
     library, _, place = name.partition(":")
     tries = {"cuda": [("cupy", place), ("torch", name)], "mps": [("torch", name)]}.get(library)
@@ -52,6 +54,6 @@ def _through(library: Any, place: str) -> Mover:
     if library.__name__ == "torch":
         return lambda x: library.asarray(np.array(x), device=place or "cpu")
     if library.__name__ == "cupy":
-        library.cuda.Device(int(place or 0)).use()
-        return library.asarray
+        card = library.cuda.Device(int(place or 0))
+        return lambda x: (card.use(), library.asarray(x))[1]
     return lambda x: library.asarray(x, device=library.Device(place or "CPU_DEVICE"))

@@ -64,13 +64,17 @@ class Stack:
     """Other arrays of the same file, by their role: "mask", "maps", "flats", "angles" and so on."""
     path: Path | None = field(default=None, repr=False)
     """The file that it was read from."""
+    assumed: bool = field(default=False, repr=False)
+    """Whether its axes are a guess."""
 
     def __post_init__(self) -> None:
         if not hasattr(self.data, "shape"):
             object.__setattr__(self, "data", np.asarray(self.data))
+        if not isinstance(self.data.dtype, np.dtype):  # An array of another library.
+            object.__setattr__(self, "data", np.asarray(self.data))
         if np.dtype(self.data.dtype).kind not in "buifc":
             raise InputError(f"{self.name} holds {self.data.dtype} values; numbers are needed.")
-        if 0 in self.shape:
+        if min(self.shape, default=1) < 1:
             raise InputError(f"{self.name} is empty: its shape is {self.shape}.")
         axes = self.axes.upper() or assumed_axes(len(self.shape))
         letters = set(axes)
@@ -82,6 +86,7 @@ class Stack:
         sizes = {a: float(self.pixel_size_um[a]) for a in axes if self.pixel_size_um.get(a)}
         if not all(0 < size < np.inf for size in sizes.values()):
             raise InputError(f"Pixel sizes must be positive, but those of {self.name} are {sizes}.")
+        object.__setattr__(self, "assumed", self.assumed or (not self.axes and len(axes) > 2))
         object.__setattr__(self, "axes", axes)
         object.__setattr__(self, "pixel_size_um", sizes)
 

@@ -67,7 +67,9 @@ def test_cryo_em_has_its_first_zero_where_defocus_puts_it():
     point[0, 128, 128] = 1
     job = CryoEM(angles=0, defocus=2000, amplitude_contrast=0, aberration=0)
     spectrum = abs(np.fft.rfft2(job.operator(point.shape, 0.5)(point)[0]))[0]
-    assert 30 + np.argmin(spectrum[30:80]) == pytest.approx(128 / np.sqrt(0.0019687 * 2000), abs=0.6)
+    assert 30 + np.argmin(spectrum[30:80]) == pytest.approx(
+        128 / np.sqrt(0.0019687 * 2000), abs=0.6
+    )
 
 
 def test_the_projector_is_a_sum_after_a_rotation():

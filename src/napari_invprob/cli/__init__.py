@@ -47,6 +47,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, MemoryError) as error:
         say(f"Error: {explain(error)}")
     except click.Abort:
-        say("Interrupted.")
+        say("Interrupted. The same command goes on from what was finished.")
         return 130
     return 2

@@ -1,6 +1,8 @@
 """Messages and progress bars, on standard error."""
 
 from collections.abc import Iterable
+from contextlib import closing
+from typing import Any, cast
 
 import rich.console
 import rich.progress
@@ -26,5 +28,8 @@ def follow(steps: Iterable[Progress], name: str) -> None:
         disable=not _console.is_terminal,
     ) as bar:
         task = bar.add_task(name, total=1.0)
-        for progress in steps:
-            bar.update(task, completed=progress.fraction, description=f"{name}: {progress.stage}")
+        with closing(cast(Any, steps)):
+            for progress in steps:
+                bar.update(
+                    task, completed=progress.fraction, description=f"{name}: {progress.stage}"
+                )

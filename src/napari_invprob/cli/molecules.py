@@ -5,42 +5,30 @@ from typing import Any
 
 import click
 
-from napari_invprob import compute, io
+from napari_invprob import io
 from napari_invprob.analysis.resolution import ring_correlation
 from napari_invprob.cli import options
 from napari_invprob.cli.console import say
-from napari_invprob.cli.reconstruct import apply_recipe
+from napari_invprob.cli.reconstruct import apply, job_command
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.localization.processing import Processing
-from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.points import Points
 
 _picture = click.option("--picture", type=options.PATH, help="Also write a super-resolved image.")
 
 
-@click.command()
-@click.argument("file", metavar="IN", type=options.PATH)
-@options.output("FILE", "The table: ThunderSTORM's .csv or Picasso's .hdf5.")
-@options.settings_of(Recipe, job=Localization, without=["fwhm_z", "psf_z_step"])
-@_picture
-@options.threads
-@options.overwrite
-def localize(
-    file: Path,
-    output: Path,
-    picture: Path | None,
-    threads: int | None,
-    overwrite: bool,
-    **settings: Any,
-) -> None:
+@job_command(
+    Localization,
+    "The table: ThunderSTORM's .csv or Picasso's .hdf5.",
+    without=["fwhm_z", "psf_z_step"],
+    picture="a super-resolved image",
+)
+def localize(picture: Path | None, **given: Any) -> None:
     """Find the molecules in the movie IN. What is not given is measured, but for the pixel size."""
-    recipe = options.build(Recipe, settings | {"job": Localization.name})
-    io.check_table_output(output, overwrite)
     if picture:
-        io.check_image_output(picture, overwrite)
-    with compute.threads(threads):
-        table = apply_recipe(recipe, file, output).result()
+        io.check_image_output(picture, given["overwrite"])
+    table = apply(Localization, [], given).table
     if picture:
         io.write(picture, Processing().render(table), overwrite=True)
 

@@ -1,12 +1,16 @@
 """Command-line options, derived from settings. Nested settings share one flat set of flags."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import fields as dataclass_fields
+from functools import reduce
 from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from dask.utils import parse_bytes
 
+from napari_invprob.engine.schedule import Resources
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.images import ImageSources
@@ -21,9 +25,53 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that
 threads = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="Threads to use. [default: all]"
 )
-device = click.option(
-    "--device", metavar="NAME", help="cpu, cuda, mps, or as in torch:cpu and cupy:1. [default: cpu]"
-)
+
+
+def _bytes(_: object, __: object, text: str | None) -> float | None:
+    try:
+        size = None if text is None else parse_bytes(text)
+    except ValueError:
+        size = 0
+    if size is not None and size < 1e5:
+        raise InputError(f"--memory takes a size with its unit, as in 2GB, not {text!r}.")
+    return size
+
+
+def resources(device: bool) -> Decorator:
+    """--threads, --overwrite, and the fields of `Resources`."""
+    count = click.IntRange(min=1)
+    return together(
+        click.option(
+            "--workers", type=count, metavar="N", help="Frames or tiles to solve at once."
+        ),
+        click.option("--scheduler", metavar="ADDRESS", help="Solve on this Dask cluster."),
+        click.option(
+            "--memory",
+            metavar="SIZE",
+            callback=_bytes,
+            help="The budget that sizes tiles, as in 2GB. [default: up to half of all]",
+        ),
+        *[
+            click.option(
+                "--device", metavar="NAME", help="cpu, cuda, mps, or as in torch:cpu and cupy:1."
+            )
+        ]
+        * device,
+        threads,
+        overwrite,
+    )
+
+
+def take_resources(given: dict[str, Any]) -> Resources:
+    return Resources(
+        **{field.name: given.pop(field.name, None) for field in dataclass_fields(Resources)}
+    )
+
+
+def together(*decorators: Decorator) -> Decorator:
+    return lambda command: reduce(lambda inner, outer: outer(inner), decorators[::-1], command)
+
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 pixel_size = click.option(
     "--pixel-size",

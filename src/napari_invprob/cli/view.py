@@ -21,7 +21,7 @@ def has_display() -> bool:
 @click.argument("files", nargs=-1, type=options.PATH)
 def gui(files: tuple[Path, ...]) -> None:
     """Open napari with the panel, on FILES or on a sample."""
-    stacks = [io.read(file) for file in files]
+    stacks = [io.for_viewing(file) for file in files]
     if not has_display():
         raise InputError("There is no display to open napari on. Use 'invprob deconvolve' instead.")
     try:
@@ -44,11 +44,16 @@ def info(file: Path, as_json: bool) -> None:
     facts = {"axes": stack.axes, "shape": list(stack.shape), "dtype": stack.data.dtype.name}
     if as_json:
         known = sizes if stack.pixel_size_um else None
-        extras = {"frame_interval_s": stack.frame_interval_s, **stack.metadata}
+        extras = {
+            "axes_assumed": stack.assumed,
+            "frame_interval_s": stack.frame_interval_s,
+            **stack.metadata,
+        }
         click.echo(json.dumps({**facts, "pixel_size_um": known, **extras}))
         return
     for key, value in facts.items():
-        click.echo(f"{key}: {value}")
+        guess = key == "axes" and stack.assumed
+        click.echo(f"{key}: {value}" + " (assumed; set them with --axes)" * guess)
     lengths = (f"{a} {size:.6g} µm" if size else f"{a} unknown" for a, size in sizes.items())
     click.echo(f"pixel size: {', '.join(lengths)}")
     if stack.frame_interval_s:

@@ -1,11 +1,9 @@
 """Runs recipes over stacks. It knows no modality."""
 
-from napari_invprob.devices import mover
 from napari_invprob.engine.census import Census, ScenePlan
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.survey import PointPlan, Survey
-from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import PointJob, SceneJob
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.stack import Stack
@@ -13,8 +11,7 @@ from napari_invprob.stack import Stack
 
 def begin(stack: Stack, recipe: Recipe, diagnostics: bool = False) -> Run | Survey | Census:
     """The work of a recipe on a whole stack. Consume its `steps`, and take its `result`."""
-    if mover() and not recipe.job.portable:
-        raise InputError(f"{recipe.job.label} runs on the processor only. Leave --device out.")
+    recipe.job.check_device()
     if isinstance(recipe.job, SceneJob):
         return Census(ScenePlan(stack, recipe))
     if isinstance(recipe.job, PointJob):

@@ -21,6 +21,7 @@ from napari_invprob.points import COLUMN, ID, PLANE_COLUMNS, ROW, Sources
 from napari_invprob.stack import Stack
 
 _KEEP_STATES_UP_TO = 2_500_000  # Samples.
+BYTES_A_PIXEL = 280.0
 MAPS = ("foreground", "background", "residual")
 
 
@@ -98,18 +99,27 @@ class Census:
     def count(self) -> int:
         return sum(len(table[ROW]) for table in list(self._tables.values()))
 
+    def _settle(self, channel: int, fraction: float = 0.0) -> Generator[Progress, None, None]:
+        separator = yield from each_as(Progress(LEARNING, fraction), self.plan.separator(channel))
+        self.separators[channel], recipe = separator, self.plan.recipe
+        self.lams[channel] = recipe.strength * (separator.lam if recipe.lam is None else recipe.lam)
+
+    def settle(self) -> Generator[Progress, None, None]:
+        for channel in range(self.plan.stack.channels):
+            yield from self._settle(channel)
+
     def steps(self, first: Mapping[str, int] | None = None) -> Generator[Progress, None, None]:
         """Go through the planes that are not yet done, beginning with the one at `first`."""
-        plan, recipe, unmeasured = self.plan, self.plan.recipe, 0
+        plan, unmeasured = self.plan, 0
         window = {axis: self.region[axis] for axis in "YX"}
         places = [{a: self.region[a].start + i for a, i in plane.items()} for plane in self.planes]
         todo = [index for index in range(len(places)) if index not in self._tables]
         for index in sorted(todo, key=lambda i: not places[i].items() <= (first or {}).items()):
             channel, fraction = plan.stack.channel_of(places[index]), self.done / len(places)
-            separator = yield from each_as(Progress(LEARNING, fraction), plan.separator(channel))
-            self.separators[channel] = separator
-            lam = self.lams[channel] = recipe.strength * (
-                separator.lam if recipe.lam is None else recipe.lam
+            yield from self._settle(channel, fraction)
+            separator, lam = self.separators[channel], self.lams[channel]
+            require_memory(
+                BYTES_A_PIXEL * self.output.data.size / len(places), "One plane", "Crop it."
             )
             image = plan.stack.load({**places[index], **window}, "YX")
             unmeasured += int(np.count_nonzero(np.isnan(image)))

@@ -50,6 +50,15 @@ class Memory:
         """Whether the data and the forward model are the same."""
         return other.source is self.source and other.acquisition == self.acquisition
 
+    def choices(self) -> dict[Hashable, Any]:
+        """The results of the searches for λ, which another process can `adopt`."""
+        return {
+            k: v for k, v in dict(self._known).items() if isinstance(k, tuple) and k[0] == "lam"
+        }
+
+    def adopt(self, choices: Mapping[Hashable, Any]) -> None:
+        self._known.update(choices)
+
     def _once(self, key: Hashable, find: Callable[[], T]) -> T:
         if key not in self._known:
             self._known[key] = find()
@@ -195,12 +204,23 @@ class Plan(Memory):
         if not open_ or not isinstance(problem.model, GlobalModel):
             return None
         key = ("exact", *where.items(), recipe.constraint)
-        if key not in self._known:
-            model = problem.model
-            with device("cpu"):
-                problem = problem.under(problem.regularizer)
-            self._known[key] = yield from model.exact(problem.data, problem.fit, problem.bounds)
-        return self._known[key]
+        if key in self._known:
+            return self._known[key]
+        model = problem.model
+        with device("cpu"):
+            problem = problem.under(problem.regularizer)
+        found = yield from model.exact(problem.data, problem.fit, problem.bounds)
+        if found is None or where == self._typical(self.frame.channel_of(where))[0]:
+            self._known[key] = found
+        return found
+
+    def settled(self, channel: int) -> Generator[Any, None, Verdict | None]:
+        """`choice`; or `None` if the channel's typical image is recovered exactly."""
+        if not self.local:
+            where, _, data = self._typical(channel)
+            if (yield from self.exact(self.problem(data, channel, where), where)) is not None:
+                return None
+        return (yield from self.choice(channel))
 
     def preview_region(self, visible: Region) -> Region:
         """What is visible and the pixels that bear on it, cut down to a size that solves fast."""

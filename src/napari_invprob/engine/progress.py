@@ -10,6 +10,7 @@ T = TypeVar("T")
 PREPARING, CHOOSING, SOLVING = "Preparing", "Choosing λ", "Solving"
 CALIBRATING, FINDING = "Measuring the camera and the spots", "Localizing"
 RECOVERING = "Looking for a piecewise-flat image that fits exactly"
+FINISHED = "Finished"
 LEARNING = "Measuring the noise and the spots"
 
 
@@ -23,7 +24,7 @@ class Progress:
     tol: float = 0.0
 
 
-def each_as(progress: Progress, work: Generator[None, None, T]) -> Generator[Progress, None, T]:
+def each_as(progress: Progress, work: Generator[object, None, T]) -> Generator[Progress, None, T]:
     """Yield `progress` at each pause of `work`, and give its result."""
     while True:
         try:

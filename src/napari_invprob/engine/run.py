@@ -55,7 +55,9 @@ class Run:
         """In the result."""
         shape = tuple(part.stop - part.start for part in self.region.values())
         size = plan.dtype.itemsize * math.prod(shape) * (3 if diagnostics else 1)
-        require_memory(size, f"The result for {stack.name}", "Split the stack.")
+        require_memory(
+            size, f"The result for {stack.name}", "Use 'invprob run' or the Batch panel."
+        )
         self.output = stack.blank(plan.recipe.job.suffix, shape, plan.dtype)
         model = plan.model(stack.channel_of(self._in_stack({})))
         self.axes, self._data_axes = model.image_axes, model.axes
@@ -107,6 +109,13 @@ class Run:
     def complete(self) -> bool:
         return len(self.finished) == len(self.images)
 
+    def settle(self) -> Generator[Progress, None, None]:
+        """Choose for every channel, without solving."""
+        for channel in range(self.plan.frame.channels):
+            self.lams[channel] = 0.0
+            if verdict := (yield from each_as(Progress(CHOOSING), self.plan.settled(channel))):
+                self.regularizers[channel], self.lams[channel], _ = verdict
+
     def steps(
         self, first: Mapping[str, int] | None = None, slack: float = 1.0
     ) -> Generator[Progress, None, None]:
@@ -130,7 +139,10 @@ class Run:
             )
             window = {axis: self.data_region[axis] for axis in self._data_axes}
             needed = self.plan.memory(tuple(w.stop - w.start for w in window.values()), channel)
-            require_memory(needed, "Solving one image", "Crop the image.")
+            remedy = "Crop it, or use 'invprob run', which makes tiles of at most --memory."
+            require_memory(
+                needed, "Solving one image", remedy if self.plan.local else "Make it smaller."
+            )
             data = self.plan.stack.load({**where, **window}, self._data_axes)
             problem = self.plan.problem(data, channel, where)
             if problem.local:

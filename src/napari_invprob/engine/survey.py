@@ -113,12 +113,15 @@ class Survey:
     def complete(self) -> bool:
         return self.done == len(self.frames)
 
-    def steps(self) -> Generator[Progress, None, None]:
-        """Go through the frames that are not yet done."""
+    def settle(self) -> Generator[Progress, None, None]:
         for channel in range(self.plan.stack.channels):
             finder = yield from each_as(Progress(CALIBRATING), self.plan.finder(channel))
             self.finders[channel] = finder
             self.lams[channel] = yield from each_as(Progress(CHOOSING), self.plan.lam(channel))
+
+    def steps(self) -> Generator[Progress, None, None]:
+        """Go through the frames that are not yet done."""
+        yield from self.settle()
         for result in self._in_order():
             if result:
                 found, unmeasured, seconds = result

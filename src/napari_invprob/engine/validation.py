@@ -8,10 +8,10 @@ import numpy as np
 
 from napari_invprob.arrays import to_numpy
 from napari_invprob.costs.norms import lengths
-from napari_invprob.operators import Gradient
 from napari_invprob.jobs.models import GlobalModel, Validation
 from napari_invprob.jobs.problem import Problem
 from napari_invprob.jobs.regularizers import Regularizer
+from napari_invprob.operators import Gradient
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
 
 _STEP = 2.5

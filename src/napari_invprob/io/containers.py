@@ -15,6 +15,7 @@ from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError, warn
 from napari_invprob.io import npy
 from napari_invprob.io.files import optional
+from napari_invprob.io.lazy import Lazy
 from napari_invprob.stack import Stack
 
 _ROLES = {
@@ -32,9 +33,10 @@ _ROLES = {
 class Entry(NamedTuple):
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
+    lazy: Lazy | None = None
 
 
-def read(path: Path, lazy: bool, name: str = "data") -> Stack:
+def read(path: Path, name: str = "data") -> Stack:
     """`name` is that of an array, or one of the roles. Arrays of the other roles come along."""
     with _opened(path) as entries:
         chosen = _chosen(path, entries, name)
@@ -43,15 +45,12 @@ def read(path: Path, lazy: bool, name: str = "data") -> Stack:
             for role in _ROLES
             if role != "data" and (key := _in_role(entries, role)) not in (None, chosen)
         }
-        data = _loaded(path, entries[chosen])
+        data: Any = entries[chosen].lazy or np.atleast_2d(_loaded(path, entries[chosen]))
     if chosen.endswith("exchange/data") and data.ndim == 3:  # Data Exchange: angle, Z, bin.
-        return Stack(data.swapaxes(0, 1), "ZYX", name=path.name, companions=companions)
-    return Stack(np.atleast_2d(data), name=path.name, companions=companions)
-
-
-def write(path: Path, stack: Stack) -> None:
-    with path.open("wb") as file:
-        np.savez(file, allow_pickle=False, data=np.asarray(stack.data), **stack.companions)
+        shape = data.shape[1], data.shape[0], data.shape[2]
+        slices = Lazy(lambda b: data[b[1], b[0], b[2]].swapaxes(0, 1), shape, data.dtype, path)
+        return Stack(slices, "ZYX", name=path.name, companions=companions)
+    return Stack(data, name=path.name, companions=companions)
 
 
 def _loaded(path: Path, entry: Entry) -> np.ndarray:
@@ -97,7 +96,7 @@ def _opened(path: Path) -> Iterator[dict[str, Entry]]:
         }
     else:
         with optional("h5py", path).File(path, "r") as file:
-            yield _hdf5(file, matlab=suffix == ".mat")
+            yield _hdf5(path, file, matlab=suffix == ".mat")
 
 
 def _npz(archive: zipfile.ZipFile) -> Iterator[tuple[str, Entry]]:
@@ -107,7 +106,7 @@ def _npz(archive: zipfile.ZipFile) -> Iterator[tuple[str, Entry]]:
 
     for member in (name for name in archive.namelist() if name.endswith(".npy")):
         with archive.open(member) as file:
-            shape, dtype = npy.header(file)
+            shape, _, dtype = npy.header(file)
         if dtype.kind in "buifc":
             yield member.removesuffix(".npy"), Entry(shape, partial(load, member))
 
@@ -116,7 +115,7 @@ def _mat(path: Path, key: str) -> np.ndarray:
     return scipy.io.loadmat(path, variable_names=[key])[key]
 
 
-def _hdf5(file: Any, matlab: bool) -> dict[str, Entry]:
+def _hdf5(path: Path, file: Any, matlab: bool) -> dict[str, Entry]:
     """MATLAB 7.3 writes the axes in reverse, and complex numbers as pairs."""
     entries = {}
 
@@ -127,11 +126,17 @@ def _hdf5(file: Any, matlab: bool) -> dict[str, Entry]:
             values = np.rad2deg(values)
         return values.T if matlab else values
 
+    def part(key: str, box: tuple[slice, ...]) -> np.ndarray:
+        with optional("h5py", path).File(path, "r") as again:
+            return again[key][box]
+
     def visit(key: str, node: Any) -> None:
-        dtype = getattr(node, "dtype", None)
+        dtype: Any = getattr(node, "dtype", None)
         numeric = dtype is not None and (dtype.kind in "buifc" or dtype.names == ("real", "imag"))
         if numeric and node.shape and node.attrs.get("MATLAB_class") != b"char":
-            entries[key] = Entry(node.shape[:: -1 if matlab else 1], partial(load, node))
+            plain = not matlab and not dtype.names and node.ndim > 1
+            lazy = Lazy(partial(part, key), node.shape, dtype, path) if plain else None
+            entries[key] = Entry(node.shape[:: -1 if matlab else 1], partial(load, node), lazy)
 
     file.visititems(visit)
     return entries

@@ -9,18 +9,23 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError, warn
 
+LARGEST_TEXT = 4e9
+_TEXT_SWELLS = 14  # A table of numbers takes so many times its size, as Python's strings.
 
-def check_output(path: Path, overwrite: bool) -> None:
-    """Refuse a path that is taken or cannot be written. Missing folders are made on writing."""
-    if path.is_dir():
+
+def check_output(path: Path, overwrite: bool, folder: bool = False) -> None:
+    """Refuse a path that is taken or cannot be written. Missing folders are made on writing.
+    With `folder`, the output is one itself."""
+    if path.is_dir() and not folder:
         raise InputError(f"{path} is a folder. Give the name of a file in it.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or pass --overwrite to replace it.")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"Cannot write {path}: {folder} is not a folder that you may write to.")
+    above = next(parent for parent in path.absolute().parents if parent.exists())
+    if not above.is_dir() or not os.access(above, os.W_OK):
+        raise InputError(f"Cannot write {path}: {above} is not a folder that you may write to.")
 
 
 @contextmanager
@@ -50,7 +55,7 @@ def optional(module: str, path: Path) -> Any:
     except ImportError:
         library = module.partition(".")[0]
         raise InputError(
-            f"{path.suffix} files need {library}. Install napari-invprob with its 'formats' extra."
+            f"{path.suffix or '.zarr'} files need {library}. Install napari-invprob with its 'formats' extra."
         ) from None
 
 
@@ -60,6 +65,11 @@ def read_text(path: Path, fallback: str | None = None) -> str:
     Other text is an error, or else is read in the `fallback` encoding, with a warning.
     """
     try:
+        if (size := path.stat().st_size) > LARGEST_TEXT:
+            raise InputError(
+                f"{path} has {size / 1e9:.1f} GB, and text is read up to {LARGEST_TEXT / 1e9:.0f} GB. Split it."
+            )
+        require_memory(_TEXT_SWELLS * size, f"Reading {path}", "Split it.")
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error

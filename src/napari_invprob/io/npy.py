@@ -6,32 +6,41 @@ from typing import IO
 
 import numpy as np
 
-from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError
+from napari_invprob.io.lazy import Lazy, Raw
 from napari_invprob.stack import Stack
 
 
-def header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    major, _ = np.lib.format.read_magic(file)
-    read = (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = read(file)
-    return shape, dtype
+def header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
+    if np.lib.format.read_magic(file)[0] == 1:
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
-def read(path: Path, lazy: bool) -> Stack:
+def read(path: Path) -> Stack:
     with path.open("rb") as file:
-        shape, dtype = header(file)
+        (shape, fortran, dtype), offset = header(file), file.tell()
     if dtype.hasobject:
         raise InputError(f"{path} holds pickled objects, which are not read. Save a plain array.")
-    data: np.ndarray = np.lib.format.open_memmap(path, "r")
-    if not lazy:
-        require_memory(math.prod(shape) * dtype.itemsize, f"Reading {path}", "Split it.")
-        data = np.array(data)
-    return Stack(data[None] if data.ndim == 1 else data, name=path.name)
+    shape = (1, math.prod(shape)) if len(shape) < 2 else shape
+    raw = Raw(path, offset, shape[::-1] if fortran else shape, dtype)
+    turned = Lazy(lambda box: raw[box[::-1]].T, shape, raw.dtype, path)
+    return Stack(turned if fortran else raw, name=path.name)
 
 
-def write(path: Path, stack: Stack) -> None:
+def layout(like: Stack) -> Stack:
+    return like
+
+
+def create(path: Path, like: Stack) -> None:
+    dtype = np.dtype(like.data.dtype)
     with path.open("wb") as file:
-        np.save(file, np.asarray(stack.data), allow_pickle=False)
+        facts = {"descr": dtype.str, "fortran_order": False, "shape": like.shape}
+        np.lib.format.write_array_header_1_0(file, facts)
+        file.truncate(file.tell() + math.prod(like.shape) * dtype.itemsize)
+
+
+def writable(path: Path, like: Stack) -> Raw:
+    size = math.prod(like.shape) * like.data.dtype.itemsize
+    return Raw(path, path.stat().st_size - size, like.shape, like.data.dtype)

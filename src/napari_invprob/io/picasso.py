@@ -55,7 +55,7 @@ def read(path: Path, pixel_size: float | None) -> Points:
             if np.array_equal(columns[x], columns[y]):
                 del columns[x], columns[y]
     shape: Any = tuple(int(info.get(key, 0)) for key in ("Frames", "Height", "Width"))
-    metadata = untagged(str(info.get(KEY, "")), path)
+    metadata = untagged(own if isinstance(own := info.get(KEY), str) else "", path)
     return Points(
         columns, float(pixel), shape if all(shape) else None, name=path.name, metadata=metadata
     )
@@ -65,7 +65,7 @@ def _info(path: Path) -> dict[str, Any]:
     """Each step of Picasso adds a document, and the later ones count."""
     try:
         documents = list(yaml.safe_load_all(read_text(path))) if path.is_file() else []
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise InputError(f"{path} is not valid YAML: {error}") from None
     return {
         k: v for document in documents if isinstance(document, dict) for k, v in document.items()

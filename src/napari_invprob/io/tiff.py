@@ -1,4 +1,4 @@
-"""TIFF files: ImageJ, OME and plain."""
+"""TIFF files: ImageJ, OME, Micro-Manager, Zeiss LSM, MetaMorph STK and plain."""
 
 import logging
 import math
@@ -8,75 +8,116 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError, warn
-from napari_invprob.io.lazy import Planes
+from napari_invprob.io.lazy import Lazy, Raw, planes
 from napari_invprob.io.tagged import tagged, untagged
-from napari_invprob.stack import AXES, Stack, micrometres_per
+from napari_invprob.io.tiff_metadata import facts
+from napari_invprob.stack import AXES, Stack
 
 _IMAGEJ_ORDER = "TZCYX"
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "hr": 3600.0}
+_POSITIONS = "RPM"  # tifffile's letters for stage positions and the tiles of a mosaic.
+_MOST_POSITIONS = 100_000
+_CLASSIC_TIFF = 2**32 - 2**25  # Bytes.
 _SIGNS_OF_DAMAGE = ("invalid page offset", "corrupted", "missing", "failed to read")
 
 
-def read(path: Path, lazy: bool) -> Stack:
+def read(path: Path, name: str = "") -> Stack:
+    """`name` is the number, from 1, of one of the file's series or stage positions."""
     with _complaints() as complaints, tifffile.TiffFile(path) as tif:
-        if not tif.series:
+        images = _images(tif)
+        if not images:
             raise ValueError("it holds no image")
-        series = tif.series[0]
-        data: Any = _planes(path, tif, series) if lazy else None
-        if data is None:
-            require_memory(series.nbytes, f"Reading {path}", "Split it into smaller files.")
-            data = series.asarray()
+        if name and not (name.isdecimal() and 1 <= int(name) <= len(images)):
+            raise InputError(f"{path} holds {len(images)} image(s), so none numbered {name!r}.")
+        if not name and len(images) > 1:
+            warn(
+                f"{path} holds {len(images)} images; only the first is read. For another, write {path.name}:2."
+            )
+        number, position = images[int(name or 1) - 1]
+        series = tif.series[number]
+        data = _at(_lazy(path, tif, series), series.axes, position)
         for complaint in complaints:
             if any(sign in complaint for sign in _SIGNS_OF_DAMAGE):
                 raise ValueError(complaint.rpartition("> ")[2])
-        if len(tif.series) > 1:
-            warn(f"{path} holds {len(tif.series)} images; only the first is read.")
-        if tif.is_ome:
-            sizes, interval, text = _ome(tif)
-        elif tif.is_imagej:
-            sizes, interval, text = _imagej(tif)
-        else:
-            sizes, interval, text = _plain(tif), None, ""
-        return Stack(data, _axes(series), sizes, interval, path.name, untagged(text, path))
-
-
-def _planes(path: Path, tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Planes | None:
-    """`None` if pages and planes do not correspond."""
-    shape, dtype, size = series.shape, series.dtype, series.keyframe.size
-    depths = [d for d in range(2, len(shape) + 1) if math.prod(shape[-d:]) == size]
-    if not depths:
-        return None
-    if (offset := series.dataoffset) is not None:  # Also ImageJ's files over 4 GB, with one page.
-        if offset + series.nbytes > path.stat().st_size:
-            raise ValueError("its last frames are missing")
-        stored = dtype.newbyteorder(tif.byteorder)
-        return Planes(
-            lambda n: np.fromfile(path, stored, size, offset=offset + n * size * dtype.itemsize),
-            shape,
-            dtype,
-            depths[0],
+        page, own = series.keyframe, tif.is_imagej or tif.is_lsm  # Their palettes are for display.
+        if (
+            page.photometric == 3
+            and not own
+            and np.ptp(np.array(page.colormap, ndmin=2), axis=0).any()
+        ):
+            warn(f"{path} is in indexed colour. Its values are the indices, and not intensities.")
+        sizes, interval, text = facts(tif, number)
+        letters = "".join(axis for axis in series.axes if axis not in position)
+        axes, metadata = _axes(series, letters), untagged(text, path)
+        return Stack(
+            data,
+            axes,
+            sizes,
+            interval or None,
+            path.name,
+            metadata,
+            assumed=len(letters) > 2 and axes != letters,
         )
-    if len(series) * size != series.size or any(page is None for page in series):
-        return None
+
+
+def count(path: Path) -> int:
+    """Of series and positions."""
+    with _complaints(), tifffile.TiffFile(path) as tif:
+        return len(_images(tif))
+
+
+def _images(tif: tifffile.TiffFile) -> list[tuple[int, dict[str, int]]]:
+    """Each series at each of its positions. The second series of an LSM file is thumbnails."""
+    found = []
+    for number, series in enumerate(tif.series[: 1 if tif.is_lsm else None]):
+        sizes = {a: n for a, n in zip(series.axes, series.shape, strict=True) if a in _POSITIONS}
+        if math.prod(sizes.values()) > _MOST_POSITIONS:
+            raise InputError(f"{tif.filename} claims over {_MOST_POSITIONS:,} positions. Split it.")
+        found += [(number, dict(zip(sizes, at, strict=True))) for at in np.ndindex(*sizes.values())]
+    return found
+
+
+def _at(data: Any, axes: str, position: dict[str, int]) -> Any:
+    def fetch(box: tuple[slice, ...]) -> np.ndarray:
+        parts = iter(box)
+        return data[tuple(position[axis] if axis in position else next(parts) for axis in axes)]
+
+    shape = tuple(n for axis, n in zip(axes, data.shape, strict=True) if axis not in position)
+    return Lazy(fetch, shape, data.dtype, getattr(data, "name", "")) if position else data
+
+
+def _lazy(path: Path, tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Any:
+    """It is loaded whole only if pages and planes do not correspond."""
+    shape, dtype, size = series.shape, series.dtype, series.keyframe.size
+    alone = series.keyframe.parent is tif
+    if (offset := series.dataoffset) is not None and alone:  # Also ImageJ's files of one page.
+        return Raw(path, offset, shape, dtype.newbyteorder(tif.byteorder))
+    depths = [d for d in range(2, len(shape) + 1) if math.prod(shape[-d:]) == size]
+    if not depths or len(series) * size != series.size or any(page is None for page in series):
+        require_memory(series.nbytes, f"Reading {path}", "Split it into smaller files.")
+        return series.asarray()
+    last: Any = series[len(series) - 1]
+    if (
+        max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)), default=0)
+        > last.parent.filehandle.size
+    ):
+        raise ValueError("its last frames are missing")
     lock = threading.Lock()
 
     def page(number: int) -> np.ndarray:
-        try:
+        require_memory(size * dtype.itemsize, f"A page of {path}", "Save it uncompressed.")
+        with lock:
             found: Any = series[number]
-            with lock, closing(found.parent.filehandle) as handle:
+            with closing(found.parent.filehandle) as handle:
                 handle.open()
                 return found.asarray()
-        except Exception as error:  # Decoders raise errors of every type on damaged files.
-            raise InputError(f"Page {number + 1} of {path} is damaged ({error}).") from error
 
-    return Planes(page, shape, dtype, depths[0])
+    return planes(page, shape, dtype, depths[0], path)
 
 
 @contextmanager
@@ -97,9 +138,8 @@ def _complaints() -> Iterator[list[str]]:
         tifffile.logger().removeFilter(keep)
 
 
-def _axes(series: tifffile.TiffPageSeries) -> str:
+def _axes(series: tifffile.TiffPageSeries, axes: str) -> str:
     """The file's axes. Where it names only some, the others are taken as Z, then T, then C."""
-    axes = series.axes
     if series.kind == "shaped" and "S" in axes[:-1] and series.dtype != np.uint8:
         axes = axes.replace("S", "Q")  # Three grey planes, which tifffile once saved as RGB.
     if not set(axes) & set("ZTCS"):
@@ -108,60 +148,33 @@ def _axes(series: tifffile.TiffPageSeries) -> str:
     return "".join(a if a in AXES or not spare else spare.pop(0) for a in axes[::-1])[::-1]
 
 
-def _lateral(tif: tifffile.TiffFile, micrometres: float) -> dict[str, float]:
-    sizes = {}
-    for axis in "YX":
-        pixels, units = tif.pages.first.tags.valueof(f"{axis}Resolution", (0, 0))
-        if pixels and units:
-            sizes[axis] = micrometres * units / pixels
-    return sizes
+def layout(like: Stack) -> Stack:
+    order = like.axes if re.fullmatch("[TZC]*(YXS?|SYX)", like.axes) else AXES
+    dtype = np.dtype(like.data.dtype)
+    dtype = np.dtype({"c": np.float32, "b": np.uint8}.get(dtype.kind, dtype.newbyteorder("=")))
+    return like.shaped({axis: like.sizes[axis] for axis in order if axis in like.axes}, dtype)
 
 
-def _plain(tif: tifffile.TiffFile) -> dict[str, float]:
-    unit = {2: 25400.0, 3: 1e4, 4: 1e3, 5: 1.0}.get(int(tif.pages.first.resolutionunit), 0.0)
-    # Up to 1200 dpi, a resolution describes a screen or a printer and not a microscope.
-    return {axis: size for axis, size in _lateral(tif, unit).items() if 0 < size < 21}
+def writable(path: Path, like: Stack) -> Raw:
+    with tifffile.TiffFile(path) as tif:
+        return Raw(path, tif.pages.first.dataoffsets[0], like.shape, like.data.dtype)
 
 
-def _imagej(tif: tifffile.TiffFile) -> tuple[dict[str, float], float | None, str]:
-    meta = tif.imagej_metadata or {}
-    unit = str(meta.get("unit", ""))
-    sizes = {
-        axis: size * (micrometres_per(str(meta.get(f"{axis.lower()}unit", unit))) or 0)
-        for axis, size in {"Z": abs(meta.get("spacing", 0)), **_lateral(tif, 1.0)}.items()
-    }
-    interval = meta.get("finterval", 0) * _SECONDS.get(meta.get("tunit", "s"), 0)
-    return sizes, interval or None, str(meta.get("Info", ""))
-
-
-def _ome(tif: tifffile.TiffFile) -> tuple[dict[str, float], float | None, str]:
-    root = ElementTree.fromstring(tif.ome_metadata or "")
-    pixels = next((element.attrib for element in root.iterfind("{*}Image/{*}Pixels")), {})
-    sizes = {
-        axis: float(pixels.get(f"PhysicalSize{axis}", 0))
-        * (micrometres_per(pixels.get(f"PhysicalSize{axis}Unit", "µm")) or 0)
-        for axis in "ZYX"
-    }
-    seconds = _SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
-    interval = float(pixels.get("TimeIncrement", 0)) * seconds
-    return sizes, interval or None, root.findtext("{*}Image/{*}Description") or ""
-
-
-def write(path: Path, stack: Stack) -> None:
-    """An ImageJ hyperstack where ImageJ allows the axes in this order, and OME-TIFF otherwise."""
-    if not re.fullmatch("[TZC]*(YXS?|SYX)", stack.axes):
-        order = "".join(axis for axis in AXES if axis in stack.axes)
-        warn(f"TIFF cannot hold the axes in the order {stack.axes}; they are written as {order}.")
-        moved = np.transpose(stack.data, [stack.axes.index(axis) for axis in order])
-        stack = stack.replace(data=moved, axes=order)
-    data, sizes = np.asarray(stack.data), stack.pixel_size_um
+def create(path: Path, stack: Stack) -> None:
+    """An ImageJ hyperstack where ImageJ allows these axes and this size, and OME-TIFF otherwise."""
+    data, sizes = stack.data, stack.pixel_size_um
     text = tagged(stack.metadata) if stack.metadata else ""
     in_order = "".join(axis for axis in _IMAGEJ_ORDER if axis in stack.axes) == stack.axes
     ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     calibrated = "X" in sizes and "Y" in sizes
     options: dict[str, Any] = {"photometric": "minisblack"}
     metadata: dict[str, Any] = {"axes": stack.axes}
-    if not ome and in_order and data.dtype in (np.uint8, np.uint16, np.float32):
+    if (
+        not ome
+        and in_order
+        and data.nbytes < _CLASSIC_TIFF
+        and data.dtype in (np.uint8, np.uint16, np.float32)
+    ):
         if calibrated:
             options["resolution"] = (1 / sizes["X"], 1 / sizes["Y"])
         entries = {"spacing": sizes.get("Z"), "finterval": stack.frame_interval_s, "Info": text}
@@ -175,6 +188,6 @@ def write(path: Path, stack: Stack) -> None:
             options["planarconfig"] = "contig" if stack.axes.endswith("S") else "separate"
         entries = {f"PhysicalSize{axis}": size for axis, size in sizes.items()}
         entries |= {"TimeIncrement": stack.frame_interval_s, "Description": text}
-        options |= {"ome": True, "bigtiff": data.nbytes > 2**32 - 2**25}
+        options |= {"ome": True, "bigtiff": data.nbytes >= _CLASSIC_TIFF}
     metadata |= {key: value for key, value in entries.items() if value}
-    tifffile.imwrite(path, data, metadata=metadata, **options)
+    tifffile.imwrite(path, shape=data.shape, dtype=data.dtype, metadata=metadata, **options)

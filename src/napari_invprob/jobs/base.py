@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, NonNegativeInt, PositiveInt
 
 from napari_invprob.arrays import Shape
+from napari_invprob.devices import mover
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.models import ForwardModel
 from napari_invprob.settings import Choice, setting
@@ -36,6 +37,10 @@ class Job(Choice):
         """The rows of Table 1 of Soubies et al. also go by their own names."""
         rows = {"ct": "tomography", "widefield": "deconvolve", "mri": "compressive"}
         return super().option(rows.get(name, name) if isinstance(name, str) else name)
+
+    def check_device(self) -> None:
+        if mover() and not self.portable:
+            raise InputError(f"{self.label} runs on the processor only. Leave --device out.")
 
     def arranged(self, stack: Stack, named: bool) -> Stack:
         """The data as this job reads them. `named` is false if their axes are a guess."""

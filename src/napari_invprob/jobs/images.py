@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from napari_invprob import io
+from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError
 from napari_invprob.settings import Settings
 from napari_invprob.stack import Stack
@@ -21,7 +22,7 @@ class InlineImage(Settings):
     """An image that has no file, held so that a recipe can carry it."""
 
     axes: str
-    shape: tuple[int, ...]
+    shape: tuple[Annotated[int, Field(gt=0, lt=2**31)], ...] = Field(max_length=6)
     pixel_size_um: tuple[float, ...]
     """Along each axis; 0 where it is unknown."""
     values: str = Field(repr=False)
@@ -42,6 +43,9 @@ class InlineImage(Settings):
         )
 
     def stack(self) -> Stack:
+        require_memory(
+            8.0 * math.prod(self.shape), "An image inside the recipe", "Give it as a file."
+        )
         try:
             packed = base64.b64decode(self.values)
             raw = zlib.decompressobj().decompress(packed, 8 * math.prod(self.shape) + 1)

@@ -28,7 +28,7 @@ def _numbers(value: Any) -> Any:
         return numbers
     if isinstance(value, str | os.PathLike):
         path = Path(value)
-        is_array = io.parted(path)[0].suffix.lower() in io.SUFFIXES
+        is_array = io.parted(path)[0].name.lower().endswith(io.SUFFIXES)
         value = io.read(path).data if is_array else read_numbers(path)
     return np.ravel(value).tolist()
 

@@ -30,6 +30,7 @@ from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack, assumed_axes
 
 VERSION = 1
+DEEPEST = 16
 
 
 class Acquisition(Settings):
@@ -159,7 +160,7 @@ class Recipe(Acquisition):
     def from_toml(cls, text: str) -> Recipe:
         try:
             values = tomllib.loads(text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+        except (ValueError, RecursionError) as error:
             raise InputError(f"The recipe is not valid TOML: {error}.") from None
         version = values.pop("version", None)
         if type(version) is not int or version < 1:
@@ -169,6 +170,8 @@ class Recipe(Acquisition):
                 f"The recipe has version {version}, and this release reads up to {VERSION}."
                 " Upgrade napari-invprob."
             )
+        if _depth(values) > DEEPEST:
+            raise InputError(f"The recipe is nested more than {DEEPEST} deep. Save it again.")
         return cls(**values)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
@@ -187,20 +190,43 @@ class Recipe(Acquisition):
     def load(cls, path: str | os.PathLike[str]) -> Recipe:
         """From a TOML file, or from the result that a recipe made."""
         path = Path(path)
-        if path.suffix.lower() in io.SUFFIXES + io.TABLE_SUFFIXES:
+        if path.name.lower().endswith(io.SUFFIXES + io.TABLE_SUFFIXES):
             result = io.read_points(path) if io.is_table(path) else io.read(path, lazy=True)
             if not (text := result.metadata.get("recipe", "")):
                 raise InputError(f"{path} holds no recipe. Give a .toml file or a result.")
         else:
-            text = read_text(path)
+            text = read_text(path, fallback="cp1252")
         try:
             return cls.from_toml(text).anchored(path.parent)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
+    def files(self) -> list[Path]:
+        """Those that it names."""
+        found: list[Path] = []
+
+        def note(file: Path) -> Path:
+            found.append(file)
+            return file
+
+        _with_paths(self, note)
+        return found
+
     def anchored(self, folder: Path = Path()) -> Recipe:
         """With the files that it names as absolute paths, the relative ones from `folder`."""
         return _with_paths(self, lambda file: (folder / file).absolute())
+
+
+def _depth(value: Any) -> int:
+    level, depth = [value], 0
+    while level := [
+        v
+        for x in level
+        if isinstance(x, dict | list)
+        for v in (x.values() if isinstance(x, dict) else x)
+    ]:
+        depth += 1
+    return depth
 
 
 def _with_paths(value: Any, change: Callable[[Path], Path]) -> Any:

@@ -51,8 +51,10 @@ def stack_of(layer: Image) -> Stack:
     colour = "S" if layer.rgb else ""
     if set(labels) <= set(AXES) and len(set(labels)) == len(labels) and {*"YX"} <= set(labels):
         axes = "".join(labels) + colour
+        assumed = bool(hidden and hidden.stack.assumed and hidden.stack.axes == axes)
     else:
         axes = file.axes if file else assumed_axes(layer.ndim) + colour
+        assumed = file.assumed if file else layer.ndim > 2
     sizes = dict(file.pixel_size_um) if file else {}
     for axis, scale, unit in zip(axes, layer.scale, layer.units, strict=False):
         if axis in "ZYX" and unit.is_compatible_with("micrometer"):
@@ -61,7 +63,9 @@ def stack_of(layer: Image) -> Stack:
     metadata = {**(file.metadata if file else {}), **metadata}
     companions = hidden.stack.companions if hidden else {}
     path = hidden.stack.path if hidden and data is hidden.stack.data else file and file.path
-    return Stack(data, axes, sizes, interval, layer.name, metadata, companions, path or None)
+    return Stack(
+        data, axes, sizes, interval, layer.name, metadata, companions, path or None, assumed
+    )
 
 
 def _source_file(layer: Image, shape: tuple[int, ...]) -> Stack | None:
@@ -101,7 +105,9 @@ def layer_data(stack: Stack, **extra: Any) -> LayerData:
 
 
 def reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    return (lambda file: [layer_data(io.read(file))]) if isinstance(path, str) else None
+    return (
+        (lambda file: [layer_data(io.for_viewing(Path(file)))]) if isinstance(path, str) else None
+    )
 
 
 def add_stack(viewer: ViewerModel, stack: Stack, **extra: Any) -> Image:

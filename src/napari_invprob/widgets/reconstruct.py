@@ -183,9 +183,7 @@ class ReconstructPanel(Panel):
         return self.input.value
 
     def open(self, path: Path) -> None:
-        self.input.value = layers.add_stack(
-            self.viewer, io.read(path, lazy=path.is_file() and path.stat().st_size > 2**28)
-        )
+        self.input.value = layers.add_stack(self.viewer, io.for_viewing(path))
 
     def run(self) -> None:
         """Start afresh: estimate the noise and λ again, and solve from the data."""
@@ -343,7 +341,8 @@ class ReconstructPanel(Panel):
             )
             return
         stack = layers.stack_of(self.source)
-        self.status.setText(f"{' × '.join(map(str, stack.shape))} ({stack.axes}). Press Run.")
+        axes = stack.axes + ", assumed: see Advanced" * stack.assumed
+        self.status.setText(f"{' × '.join(map(str, stack.shape))} ({axes}). Press Run.")
         if _knows_its_optics(stack.metadata):
             recipe = Recipe.from_toml(stack.metadata["recipe"])
             self.form.load(recipe, [*Acquisition.model_fields, "constraint"])

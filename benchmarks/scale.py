@@ -1,0 +1,123 @@
+"""Large and long runs, through the command line: `python scale.py frames tiles volume workers kills`."""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from common import DATA, snr
+
+import napari_invprob as invprob
+from napari_invprob.jobs.samples import SAMPLES
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from helpers import cluster
+
+OPTICS = "--fwhm 280 --pixel-size 65"
+
+
+def start(line, cap=None):
+    limit = (lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap))) if cap else None
+    command = [sys.executable, "-m", "napari_invprob", *line.split()]
+    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=limit)
+
+
+def measured(line, cap=None):
+    """Seconds, and the peak of resident memory in MB."""
+    started, process, peak = time.perf_counter(), start(line, cap), 0
+    while process.poll() is None:  # The child's rusage would count this process's memory too.
+        status = Path(f"/proc/{process.pid}/status").read_text()
+        peak = max([peak, *(int(row.split()[1]) for row in status.splitlines() if "VmHWM" in row)])
+        time.sleep(0.02)
+    assert process.returncode == 0, process.stderr.read()
+    return round(time.perf_counter() - started, 1), round(peak / 1e3)
+
+
+def series(count):
+    cell = SAMPLES["cell"].make().data.data[:, :256, :256].astype(np.uint16)
+    tifffile.imwrite(
+        name := f"cell{count}.tif",
+        np.resize(cell, (count, 256, 256)),
+        imagej=True,
+        metadata={"axes": "TYX"},
+    )
+    return name
+
+
+def frames():
+    tubes = invprob.read(DATA.parent / "smlm" / "tubes.tif").data
+    for count in (30, 300):
+        print(
+            "deconvolve", count, measured(f"deconvolve {series(count)} -o out{count}.tif {OPTICS}")
+        )
+    for count in (361, 3610):
+        tifffile.imwrite("movie.tif", np.resize(tubes, (count, 64, 64)))
+        print("localize", count, measured(f"localize movie.tif -o out{count}.csv --pixel-size 100"))
+
+
+def tiles():
+    for name, optics, memory in (
+        ("chromosomes", "--psf confocal --na 1.4 --wavelength 520", "100MB"),
+        (
+            "pollen",
+            "--psf widefield --na 0.8 --wavelength 520 --pixel-size 250 --z-step 1000",
+            "150MB",
+        ),
+    ):
+        for out, more in (("whole", ""), ("tiled", f"--memory {memory}")):
+            print(
+                out,
+                measured(f"deconvolve {DATA / name}.tif -o {out}.npy {optics} {more} --overwrite"),
+            )
+        print(
+            name,
+            np.load("whole.npy").shape,
+            f"{snr(np.load('tiled.npy'), np.load('whole.npy')):.1f} dB",
+        )
+
+
+def volume():
+    block = np.tile(SAMPLES["volume"].make().data.data, (1, 16, 16))
+    planes = (block[z % len(block)] for z in range(256))
+    tifffile.imwrite("large.tif", planes, shape=(256, 2048, 2048), dtype="f4", bigtiff=True)
+    method = "--solver richardson-lucy --iterations 3"
+    line = f"deconvolve large.tif -o sharp.tif {OPTICS} --fwhm-z 600 --z-step 130 {method}"
+    print(f"{Path('large.tif').stat().st_size / 1e9:.1f} GB", measured(line, cap=2 * 10**9))
+    corner = invprob.read("sharp.tif", lazy=True).data[240:, -256:, -256:]
+    print("the last tile's contrast over the data's", corner.std() / block[:16, :256, :256].std())
+
+
+def workers():
+    line = f"deconvolve {series(200)} {OPTICS} --overwrite -o"
+    print("one thread", measured(f"{line} local.npy --threads 1"), "two", measured(f"{line} b.npy"))
+    for count in (1, 2):
+        with cluster(".", count) as (address, _):
+            measured(f"deconvolve {series(4)} {OPTICS} --overwrite -o b.npy --scheduler {address}")
+            print(count, "worker(s)", measured(f"{line} b.npy --scheduler {address}")[0])
+        assert np.array_equal(np.load("local.npy"), np.load("b.npy"))
+
+
+def kills():
+    line = f"deconvolve {series(24)} {OPTICS} -o"
+    whole, _ = measured(f"{line} whole.tif")
+    resumed = same = 0
+    for k, moment in enumerate(np.random.default_rng(0).uniform(0.15, 0.95, 20)):
+        process = start(f"{line} {k}.tif")
+        time.sleep(moment * whole)
+        process.kill()
+        process.wait()
+        resumed += "resumed" in start(f"{line} {k}.tif").communicate()[1]
+        same += np.array_equal(tifffile.imread(f"{k}.tif"), tifffile.imread("whole.tif"))
+    print(f"{same} of 20 are the same; {resumed} went on from finished pieces")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for part in sys.argv[1:]:
+            globals()[part]()

@@ -1,0 +1,71 @@
+"""An image file that is filled part by part, and takes its name only when it is whole."""
+
+import math
+import os
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from napari_invprob.errors import InputError, warn
+from napari_invprob.io import npy, ome_zarr, tiff
+from napari_invprob.stack import Stack
+
+WRITERS: dict[str, ModuleType] = {".tif": tiff, ".tiff": tiff, ".npy": npy, ".zarr": ome_zarr}
+
+
+class Sink:
+    """For a stack with the axes, type and metadata of `like`."""
+
+    def __init__(self, path: Path, like: Stack) -> None:
+        self.path, self.axes, self._form = path, like.axes, WRITERS[path.suffix.lower()]
+        self.partial = path.with_name(f".unfinished-{path.name}")
+        self._like = self._form.layout(like).replace(metadata=like.metadata)
+        if like.is_complex and not self._like.is_complex:
+            warn(f"{path.name} holds the magnitude. For the complex values, write .npy.")
+        if self._like.axes != like.axes:
+            warn(
+                f"{path.suffix} cannot hold the axes in the order {like.axes}; they are written as {self._like.axes}."
+            )
+
+    @property
+    def exists(self) -> bool:
+        return self.partial.exists()
+
+    def create(self) -> None:
+        self.discard()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        size = math.prod(self._like.shape) * self._like.data.dtype.itemsize
+        if self._form is not ome_zarr and size > (free := shutil.disk_usage(self.path.parent).free):
+            raise InputError(
+                f"{self.path} needs {size / 1e9:.1f} GB, and its disk has {free / 1e9:.1f} GB free."
+            )
+        self._form.create(self.partial, self._like)
+
+    @cached_property
+    def _target(self) -> Stack:
+        return self._like.replace(data=self._form.writable(self.partial, self._like))
+
+    def store(self, region: Mapping[str, slice], values: np.ndarray) -> None:
+        """`values` have all the axes. They are on the disk when this returns."""
+        lost = np.iscomplexobj(values) and not self._like.is_complex
+        self._target.store(region, self.axes, abs(values) if lost else values)
+        if self.partial.is_file():
+            with self.partial.open("r+b") as file:
+                os.fsync(file.fileno())
+
+    def publish(self) -> None:
+        earlier = self.path.with_name(f".replaced-{self.path.name}")
+        if self.path.is_dir():  # A folder cannot be replaced in one step.
+            shutil.rmtree(earlier, ignore_errors=True)
+            self.path.replace(earlier)
+        self.partial.replace(self.path)
+        shutil.rmtree(earlier, ignore_errors=True)
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            shutil.rmtree(self.partial) if self.partial.is_dir() else self.partial.unlink()

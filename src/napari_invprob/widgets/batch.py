@@ -1,0 +1,123 @@
+"""The Batch panel: the recipe of the Reconstruct panel, on many files."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from pathlib import Path
+
+from magicgui.types import FileDialogMode
+from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, LineEdit
+from napari.components import ViewerModel
+from qtpy.QtWidgets import QFileDialog
+
+from napari_invprob import io
+from napari_invprob.engine.batch import Batch, Entry
+from napari_invprob.engine.progress import Progress
+from napari_invprob.engine.schedule import Resources
+from napari_invprob.errors import InputError
+from napari_invprob.widgets.controls import IMAGE_FILES, Rows, ask_open, row
+from napari_invprob.widgets.panel import Panel
+from napari_invprob.widgets.reconstruct import ReconstructPanel
+
+
+class BatchPanel(Panel):
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        self.files: list[Path] = []
+        self.batch: Batch | None = None
+        self._shown: list[dict[str, str]] = []
+        self.table = Rows({"file": "file", "state": "state"})
+        self.folder = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, label="Results in")
+        formats = [
+            ("The usual one", None),
+            *((s, s) for s in (".tif", ".ome.zarr", ".npy", ".hdf5")),
+        ]
+        self.format = ComboBox(choices=formats, label="Format")
+        self.scheduler = LineEdit(label="Scheduler", tooltip="The address of a Dask cluster.")
+        self.scheduler.native.setPlaceholderText("this machine")
+        self.overwrite = CheckBox(text="Replace results that exist")
+        self.choosers = row(
+            self.button("Add files…", "Each gives one result.", self._add_files),
+            self.button("Add a folder…", "All the images in it.", self._add_folder),
+            self.button("Clear", "Empty the list.", lambda: self.choose([])),
+        )
+        settings = Container(widgets=[self.folder, self.format, self.scheduler, self.overwrite])
+        settings.margins = (0, 0, 0, 0)
+        self.place(self.body, self.choosers, self.table, settings)
+        self.run_button = self.button(
+            "Run", "Also goes on with a batch that was stopped.", self.run
+        )
+        self.stop_button = self.button("Stop", "What is finished is kept.", self.stop)
+        self.place(self.footer, row(self.run_button, self.stop_button), self.progress, self.status)
+        self.folder.line_edit.value = ""
+        self.status.setText("The recipe is that of the Reconstruct panel.")
+        self.refresh_buttons()
+
+    def choose(self, files: Sequence[Path]) -> None:
+        self.files, self.batch = list(dict.fromkeys(files)), None
+        self._fill()
+
+    def _add_files(self) -> None:
+        self.choose([*self.files, *ask_open(self, "Add files", IMAGE_FILES)])
+
+    def _add_folder(self) -> None:
+        if name := QFileDialog.getExistingDirectory(self, "Add a folder"):
+            self.choose([*self.files, *io.images_in(Path(name))])
+
+    def run(self) -> None:
+        if not self.files or not self.folder.line_edit.value.strip():
+            raise InputError("Add some files, and choose a folder for the results.")
+        recipe, files = ReconstructPanel.of(self.viewer).recipe, list(self.files)
+        resources = Resources(scheduler=self.scheduler.value.strip() or None)
+        settings = (
+            Path(self.folder.line_edit.value).expanduser(),
+            resources,
+            self.format.value,
+            self.overwrite.value,
+        )
+        self.batch = None
+
+        def work() -> Generator[Progress, None, None]:
+            self.batch = Batch(recipe, files, *settings)
+            yield from self.batch.steps()
+
+        self.start(work)
+
+    def _fill(self) -> None:
+        rows = [{"file": file.name, "state": ""} for file in self.files]
+        if self.batch:
+            rows = [{"file": e.file.name, "state": self._state(e)} for e in self.batch.entries]
+        if rows != self._shown:
+            self.table.fill(rows) if rows else self.table.setRowCount(0)
+        self._shown = rows
+
+    def _state(self, entry: Entry) -> str:
+        if entry.error or entry.finished:
+            return f"failed: {entry.error}" if entry.error else " ".join(["done.", *entry.warnings])
+        return "" if entry.task is None else "stopped" if self.worker.stopped else "running"
+
+    def show_progress(self, steps: list[Progress]) -> None:
+        self._fill()
+        if (batch := self.batch) and not self.worker.stopped:
+            left = batch.seconds_left
+            time = (
+                ""
+                if left is None
+                else f" About {left / 60:.0f} min left."
+                if left > 90
+                else f" About {left:.0f} s left."
+            )
+            self.status.setText(
+                f"File {steps[-1].image + 1} of {len(batch.entries)}: {steps[-1].stage}…{time}"
+            )
+
+    def show_end(self) -> None:
+        self._fill()
+        if (batch := self.batch) and all(entry.finished or entry.error for entry in batch.entries):
+            failed = len(batch.failed)
+            self.status.setText(f"{len(batch.entries) - failed} done, {failed} failed.")
+
+    def refresh_buttons(self) -> None:
+        running = not self.worker.stopped
+        self.stop_button.enabled = running
+        self.run_button.enabled = self.choosers.enabled = not running

@@ -1,0 +1,193 @@
+"""Files on disk: tiles, workers, crashes and batches."""
+
+import errno
+import subprocess
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FWHM, cluster, gaussian, observed, random, recipe, scene, snr, spots
+from scipy import ndimage
+
+import napari_invprob as invprob
+from napari_invprob import InputError, InvprobWarning, Recipe, Stack
+from napari_invprob.engine.batch import Batch
+from napari_invprob.engine.journal import Journal
+from napari_invprob.engine.schedule import Resources
+from napari_invprob.engine.task import Task
+from napari_invprob.io.sink import Sink
+
+SERIES = Stack(np.stack([observed(scene((40, 40), k), seed=k) for k in range(8)]), "TYX")
+MOVIE = Stack(np.stack([spots([(9, 9), (20, 30)], seed=k) for k in range(70)]), "TYX")
+LOCALIZE = Recipe(job={"name": "localize", "psf": invprob.Gaussian(fwhm=FWHM)}, pixel_size=100)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    invprob.write("in.tif", SERIES)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return invprob.run(recipe(), SERIES)
+
+
+def task(output="out.tif", made=None, file="in.tif", **resources):
+    return Task(made or recipe(), Path(file), {"result": Path(output)}, Resources(**resources))
+
+
+def finish(work, until=None):
+    with closing(work.steps()) as steps:
+        for progress in steps:
+            if until and progress.image >= until:
+                break
+    return work
+
+
+def names():
+    return sorted(path.name for path in Path().iterdir())
+
+
+@pytest.mark.parametrize(("output", "workers"), [("a.tif", 1), ("a.ome.zarr", 2), ("a.npy", 5)])
+def test_the_result_is_that_of_memory_with_any_number_of_workers(expected, output, workers):
+    finish(task(output, workers=workers))
+    np.testing.assert_array_equal((result := invprob.read(output)).data, expected.data)
+    assert output == "a.npy" or result.metadata == expected.metadata
+    assert names() == [output, "in.tif"]
+
+
+def test_tiles_agree_with_the_whole_and_share_one_lam():
+    truth, psf = scene((40, 96, 96)), gaussian((7, 7, 7), 1.0)
+    data = ndimage.convolve(truth, psf) + 10 * random(truth.shape)
+    invprob.write("volume.tif", Stack(data.astype("f4"), "ZYX"))
+    tiled = finish(task(made=recipe(psf), file="volume.tif", memory=3.5e7))
+    assert tiled.total >= 4
+    assert snr(invprob.read("out.tif"), invprob.run(recipe(psf), data).data) > 40
+    with pytest.raises(InputError, match="Raise --memory"):
+        finish(task("b.tif", recipe(psf), "volume.tif", memory=1e6))
+
+
+@pytest.mark.parametrize("output", ["out.tif", "out.zarr"])
+def test_a_stopped_run_has_no_output_and_goes_on(expected, output):
+    finish(task(output), until=3)
+    assert not Path(output).exists()
+    with (Journal(Path(output)).folder / "done").open("a") as log:
+        log.write("\n7")  # As a crash would leave it.
+    assert 3 <= finish(task(output)).resumed < 8
+    np.testing.assert_array_equal(invprob.read(output).data, expected.data)
+    assert names() == ["in.tif", output]
+
+
+@pytest.mark.parametrize("change", ["input", "recipe", "psf"])
+def test_it_starts_anew_if_anything_changed(change):
+    np.save("psf.npy", gaussian((9, 9)))
+    finish(task(made=(made := recipe("psf.npy"))), until=3)
+    if change == "input":
+        invprob.write("in.tif", SERIES.replace(data=SERIES.data[::-1]), overwrite=True)
+    elif change == "psf":
+        np.save("psf.npy", gaussian((9, 9), 1.2))
+    made = made.replace(strength=2) if change == "recipe" else made
+    with pytest.warns(InvprobWarning, match="starts anew"):
+        assert finish(task(made=made)).resumed == 0
+    np.testing.assert_array_equal(
+        invprob.read("out.tif").data, invprob.run(made, invprob.read("in.tif")).data
+    )
+
+
+def test_a_table_goes_on_too():
+    invprob.write("movie.tif", MOVIE)
+    finish(task("out.csv", LOCALIZE, "movie.tif", workers=1), until=1)
+    assert finish(task("out.csv", LOCALIZE, "movie.tif")).resumed == 1
+    invprob.write("whole.csv", invprob.run(LOCALIZE, MOVIE))
+    for suffix in (".csv", ".csv.json"):
+        assert Path(f"out{suffix}").read_text() == Path(f"whole{suffix}").read_text()
+
+
+def test_a_full_disk_keeps_finished_work(expected, monkeypatch):
+    store, calls = Sink.store, iter(range(99))
+
+    def filling(*arguments):
+        if next(calls) == 11:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        store(*arguments)
+
+    invprob.write("other.tif", SERIES)
+    monkeypatch.setattr(Sink, "store", filling)
+    batch = [recipe(), [Path("in.tif"), Path("other.tif")], Path("out"), Resources()]
+    (failed,) = finish(Batch(*batch)).failed
+    assert "No space left on device. What was finished is kept" in failed.error
+    first, second = finish(Batch(*batch)).entries
+    assert (first.task, second.task.resumed) == (None, 3)
+    np.testing.assert_array_equal(invprob.read(second.output).data, expected.data)
+    assert len(list(Path("out").iterdir())) == 2
+    with pytest.raises(InputError, match="exists"):
+        Batch(*batch)
+
+
+def test_a_stopped_batch_does_not_take_an_older_result_for_its_own(expected):
+    invprob.write("out/in_deconvolved.tif", SERIES)
+    batch = [recipe(), [Path("in.tif")], Path("out"), Resources(), None, True]
+    with closing(Batch(*batch).steps()) as steps:
+        next(progress for progress in steps if progress.fraction > 0.3)
+    finish(Batch(*batch))
+    np.testing.assert_array_equal(invprob.read("out/in_deconvolved.tif").data, expected.data)
+
+
+def long_series():
+    invprob.write("long.tif", SERIES.replace(data=np.tile(SERIES.data, (8, 2, 2))))
+    recipe(lam=5).save("r.toml")
+    return invprob.run(recipe(lam=5), invprob.read("long.tif")).data
+
+
+def test_a_killed_process_goes_on():
+    expected, journal = long_series(), Journal(Path("long_deconvolved.tif"))
+    command = [sys.executable, "-m", "napari_invprob", "run", "r.toml", "long.tif", "-o", "."]
+    for pieces in (3, 20):
+        with subprocess.Popen(command) as process:
+            while len(journal.done()) < pieces and process.poll() is None:
+                time.sleep(0.002)
+            process.kill()
+    assert (
+        "resumed after"
+        in subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    )
+    np.testing.assert_array_equal(invprob.read("long_deconvolved.tif").data, expected)
+
+
+def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(tmp_path, expected):
+    pytest.importorskip("distributed")
+    long = long_series()
+    invprob.write("movie.tif", MOVIE)
+    with cluster(tmp_path) as (address, workers):
+        finish(task(scheduler=address))
+        table = finish(task("out.csv", LOCALIZE, "movie.tif", scheduler=address)).table
+        for progress in task("b.tif", recipe(lam=5), "long.tif", scheduler=address).steps():
+            if progress.image == 10:
+                workers[0].kill()
+        assert workers[0].wait(5)
+    np.testing.assert_array_equal(invprob.read("out.tif").data, expected.data)
+    np.testing.assert_array_equal(invprob.read("b.tif").data, long)
+    np.testing.assert_array_equal(table["x"], invprob.run(LOCALIZE, MOVIE)["x"])
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    for module in ("distributed", "zarr"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match="'cluster' extra"):
+        finish(task(scheduler="unused"))
+    with pytest.raises(InputError, match="'formats' extra"):
+        invprob.write("a.zarr", SERIES)
+    assert names() == ["in.tif"]
+
+
+def test_unmeasured_pixels_are_counted_once_over_all_pieces():
+    data = SERIES.data.copy()
+    data[[1, 5, 5], 3, [4, 4, 9]] = np.nan
+    invprob.write("in.tif", SERIES.replace(data=data), overwrite=True)
+    with pytest.warns(InvprobWarning, match=r"^3 pixel\(s\) are NaN") as caught:
+        finish(task())
+    assert len(caught) == 1
