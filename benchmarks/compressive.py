@@ -104,12 +104,14 @@ def noisy():
                     default(truth, pattern, sigma, regularizer="tv", lam=lam)[1] for lam in lams
                 )
                 print(
-                    f"{name} {pattern.name} σ {sigma}: {score:.1f} dB by {found['regularizer']} in {took:.1f} s; tuned TV {best:.1f}"
+                    f"{name} {pattern.name} σ {sigma}: {score:.1f} dB by {found['regularizer']}"
+                    f" in {took:.1f} s; tuned TV {best:.1f}"
                 )
 
 
 def brain():
-    """A tenth of the samples outside the calibration region is held out. SigPy's λ is tuned on it."""
+    """A tenth of the samples outside the calibration region is held out. SigPy's λ is tuned on
+    it."""
     import sigpy.mri
 
     kspace = np.load(DATA.parent / "mri" / "brain_8coil_kspace.npy")
@@ -146,7 +148,8 @@ def brain():
 
 
 def speed():
-    """SigPy's objective: anisotropic TV of a complex image. Its steps are tuned by a grid search."""
+    """SigPy's objective: anisotropic TV of a complex image. Its steps are tuned by a grid
+    search."""
     import sigpy.mri
 
     mask, lam = Radial(lines=40).pattern(SHAPE, True), 0.005

@@ -1,4 +1,5 @@
-"""Large and long runs, through the command line: `python scale.py frames tiles volume workers kills`."""
+"""Large and long runs, through the command line: `python scale.py frames tiles volume workers
+kills`."""
 
 import os
 import resource

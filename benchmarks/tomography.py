@@ -87,7 +87,8 @@ def contest(shares, activity, with_fbdr):
         soon = next(t for t, found in ours if found[0] <= theirs[-1][1][0])
         print(f"  best on the way {min(e for _, e in theirs)}")
         print(
-            f"  the default is there after {soon:.1f} s: {slow / soon:.0f} times sooner; all of it {slow / whole:.0f}"
+            f"  the default is there after {soon:.1f} s: {slow / soon:.0f} times sooner; all of"
+            f" it {slow / whole:.0f}"
         )
         print("the same prior by ADMM, with λ from the data")
         trace(scan.recipe.replace(regularizer="wavelet-frame"))
@@ -137,7 +138,8 @@ def ct():
             best = max(snr(invprob.tomography(data, lam=lam).data, truth) for lam in lams)
             plain = snr(invprob.tomography(data, solver="fbp").data, truth)
             print(
-                f"{name}, {views} views: {snr(result.data, truth):.1f} dB, best {best:.1f}, FBP {plain:.1f}"
+                f"{name}, {views} views: {snr(result.data, truth):.1f} dB, best {best:.1f}, FBP"
+                f" {plain:.1f}"
             )
 
 
@@ -155,7 +157,8 @@ def real():
         for label, solver in (("FBP", "fbp"), ("default", "auto"))
     }
     counts = scipy.io.loadmat(FOLDER / "zubal_dynamic_proj20.mat")["yt"].T.reshape(63, 210, 249)
-    # The file lacks its background and attenuation. The outer bins miss the head, and give the first.
+    # The file lacks its background and attenuation. The outer bins miss the head, and give the
+    # first.
     randoms = counts[..., np.r_[:20, -20:0]].mean(axis=(1, 2))[:, None, None] * np.ones(
         counts.shape
     )

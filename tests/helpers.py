@@ -66,7 +66,8 @@ def finish(steps):
 
 @contextmanager
 def cluster(folder, workers=2):
-    """A scheduler and its workers, as processes on loopback. It gives the address and the workers."""
+    """A scheduler and its workers, as processes on loopback. It gives the address and the
+    workers."""
     dask, file = [sys.executable, "-m", "dask"], Path(folder) / "scheduler.json"
     shared = ["--host", "127.0.0.1", "--scheduler-file", str(file), "--no-dashboard"]
     commands = [["scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0"]]

@@ -87,7 +87,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T], size: int) -> l
 
 
 def _allowance() -> float:
-    """The bytes that limits on this process or on its control group, as under Slurm, still allow."""
+    """The bytes that limits on this process or its control group, as under Slurm, still allow."""
     process, left = psutil.Process(), [math.inf]
     used = process.memory_info()
     for name, spent in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", 0))):

@@ -199,7 +199,8 @@ def test_tomography_runs_from_options_as_from_its_recipe(run):
     run("simulate brain -o sim --size 32")
     np.save("sino.npy", invprob.read("sim/data.tif").data)
     run(
-        "tomography sino.npy -o a.tif --size 32 --noise poisson --durations 4x50,100,100,150,200,8x300"
+        "tomography sino.npy -o a.tif --size 32 --noise poisson --durations"
+        " 4x50,100,100,150,200,8x300"
     )
     run("run sim/recipe.toml sim/data.tif -o out")
     result = invprob.read("a.tif")

@@ -74,6 +74,9 @@ def test_a_list_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         ("1,50\n2,50\n", "one number or two"),
         ("1 2\n3 4", "several columns"),
         ("5\nten\n", "Line 2"),
+        ("frame,duration\n1,n/a\n2,60\n", "Line 2"),
+        ("frame,duration\n1,\n2,\n", "Line 2"),
+        ("frame\n1\n2\n", "counts the rows"),
         ("", "no numbers"),
     ],
 )

@@ -42,13 +42,14 @@ def test_the_public_files_give_what_is_expected(shared):
     assert invprob.read(shared / "smlm" / "isbi2013_sequence").shape == (12, 64, 64)
 
 
-def ifd(tags, at, more):
+def ifd(tags, at, more, pixels=b""):
     """A directory at offset `at`. A tag is its code, type, count, and value or bytes."""
     entries, extra = b"", b""
     for code, kind, count, value in sorted(tags):
         if isinstance(value, bytes):
             value, extra = at + 6 + 12 * len(tags) + len(extra), extra + value
         entries += struct.pack("<HHII", code, kind, count, value)
+    extra += pixels
     size = 6 + len(entries) + len(extra)
     return struct.pack("<H", len(tags)) + entries + struct.pack("<I", (at + size) * more) + extra
 
@@ -80,13 +81,12 @@ def test_a_micro_manager_stack_gives_each_position(tmp_path):
         json.dumps({"PixelSizeUm": 0.11}).encode().ljust(31) + b"\0",
     )
     start = 40 + len(text)
-    body, index = DATA.tobytes(), b""
-    first = start + len(body)
+    body, index, first = b"", b"", start
     for k, (position, frame) in enumerate(np.ndindex(2, 3)):
-        index += struct.pack("<5I", 0, 0, frame, position, start + len(body))
-        body += ifd(
-            [*plane_tags(start + 60 * k), (51123, 2, len(own), own)], start + len(body), k < 5
-        )
+        at = start + len(body)
+        index += struct.pack("<5I", 0, 0, frame, position, at)
+        tags = [*plane_tags(at + 126 + len(own)), (51123, 2, len(own), own)]
+        body += ifd(tags, at, k < 5, DATA[position, frame].tobytes())
     head = b"II*\0" + struct.pack(
         "<9I", first, 54773648, start + len(body), 483765892, 0, 99384722, 0, 2355492, len(text)
     )

@@ -32,8 +32,8 @@ class Entry:
 
 
 class Batch:
-    """A file that fails does not stop the others. Until all are done, a note in the folder says which
-    results are this batch's own, so that the same batch can go on where it was stopped."""
+    """A file that fails does not stop the others. Until all are done, a note in the folder says
+    which results are this batch's own, so that the same batch can go on where it was stopped."""
 
     def __init__(
         self,

@@ -66,7 +66,7 @@ class Journal:
         return {int(number) for entry in whole if (number := entry.rpartition("\n")[2]).isdigit()}
 
     def record(self, number: int, columns: Columns | None) -> None:
-        """An entry that a crash cut short lacks its semicolon, and the next begins on a new line."""
+        """An entry that a crash cut short lacks its semicolon. The next begins on a new line."""
         if columns is not None:
             with (self.folder / f"{number}.npy").open("wb") as file:
                 np.save(

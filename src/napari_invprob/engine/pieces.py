@@ -56,7 +56,7 @@ class Pieces(ABC):
     def of(
         stack: Stack, recipe: Recipe, wanted: Sequence[str], budget: float, tile: Shape = ()
     ) -> Pieces:
-        """`wanted` names the images to give. Tiles follow from the `budget`, unless one is given."""
+        """`wanted` names the images to give. Tiles follow from the `budget`, unless given."""
         if isinstance(recipe.job, SceneJob):
             return _Planes(ScenePlan(stack, recipe), wanted)
         if isinstance(recipe.job, PointJob):

@@ -177,7 +177,8 @@ def on_cluster(
             if not running:
                 return
             try:
-                ready = distributed.wait(running, _PATIENCE_S * 5, "FIRST_COMPLETED").done
+                with client.as_current():
+                    ready = distributed.wait(running, _PATIENCE_S * 5, "FIRST_COMPLETED").done
             except TimeoutError:
                 yield None if client.nthreads() else Progress("Waiting for a worker")
                 continue

@@ -21,8 +21,9 @@ from napari_invprob.jobs.recipe import Recipe
 
 
 class Task:
-    """`outputs` are by name: `RESULT`, and any other images that the job gives. If `steps` is broken
-    off, in any way, a new task with the same arguments goes on from the pieces that were done."""
+    """`outputs` are by name: `RESULT`, and any other images that the job gives. If `steps` is
+    broken off, in any way, a new task with the same arguments goes on from the pieces that were
+    done."""
 
     def __init__(
         self, recipe: Recipe, file: Path, outputs: Mapping[str, Path], resources: Resources
@@ -49,7 +50,8 @@ class Task:
         pieces = Pieces.of(stack, self.recipe, list(self.outputs), self.resources.budget, tile)
         if stack.assumed and not self.recipe.axes and not isinstance(self.recipe.job, PointJob):
             warn(
-                f"{self.file.name} does not name its axes, so they are taken as {pieces.plan.stack.axes}. Set them with --axes."
+                f"{self.file.name} does not name its axes, so they are taken as"
+                f" {pieces.plan.stack.axes}. Set them with --axes."
             )
         yield from _on_device(pieces.settle(), self.resources.device)
         self.summaries, self.total = pieces.summaries, len(pieces.pieces)

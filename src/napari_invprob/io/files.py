@@ -55,7 +55,8 @@ def optional(module: str, path: Path) -> Any:
     except ImportError:
         library = module.partition(".")[0]
         raise InputError(
-            f"{path.suffix or '.zarr'} files need {library}. Install napari-invprob with its 'formats' extra."
+            f"{path.suffix or '.zarr'} files need {library}. Install napari-invprob with its"
+            " 'formats' extra."
         ) from None
 
 
@@ -67,7 +68,8 @@ def read_text(path: Path, fallback: str | None = None) -> str:
     try:
         if (size := path.stat().st_size) > LARGEST_TEXT:
             raise InputError(
-                f"{path} has {size / 1e9:.1f} GB, and text is read up to {LARGEST_TEXT / 1e9:.0f} GB. Split it."
+                f"{path} has {size / 1e9:.1f} GB, and text is read up to {LARGEST_TEXT / 1e9:.0f}"
+                " GB. Split it."
             )
         require_memory(_TEXT_SWELLS * size, f"Reading {path}", "Split it.")
         raw = path.read_bytes()

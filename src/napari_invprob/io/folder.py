@@ -36,7 +36,8 @@ def read(folder: Path, suffixes: Collection[str], read_file: Callable[[Path], St
         )
     if count < len(found):
         warn(
-            f"Of {folder}, the {count} files like {pattern} are read, and not the {len(found) - count} others."
+            f"Of {folder}, the {count} files like {pattern} are read, and not the"
+            f" {len(found) - count} others."
         )
     first = read_file(files[0])
     if not (axis := next((a for a in "TZC" if a not in first.axes), "")):

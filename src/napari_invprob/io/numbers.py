@@ -1,5 +1,6 @@
 """One list of numbers from a text file, however it was saved."""
 
+import csv
 import re
 from pathlib import Path
 
@@ -7,53 +8,78 @@ from napari_invprob.errors import InputError
 from napari_invprob.io.files import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_COUNTERS = {"", "#", "frame", "index", "id", "view", "n", "no", "number", "start", "end"}
+_WANTED = re.compile(r"duration|length|angle|theta|tilt|phase")
+_COUNTERS = {"", "frame", "index", "id", "view", "n", "no", "number", "start", "end"}
+
+Lines = list[tuple[int, str]]
 
 
 def read_numbers(path: Path) -> list[float]:
     """One row or one column, under any title lines. Of a table with headings, the one column that
-    does not count or time the rows."""
+    is named for what is wanted, or that does not count or time the rows."""
     text = read_text(path, fallback="cp1252").replace("−", "-")
     lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    first = next((i for i, (_, line) in enumerate(lines) if _is_numbers(line)), None)
+    starts = [re.split(r'[\s,;|"]+', line.strip(' \t"'))[0] for _, line in lines]
+    first = next((i for i, cell in enumerate(starts) if _NUMBER.fullmatch(cell)), None)
     if first is None:
         raise InputError(f"{path} holds no numbers. Give one on each line.")
     heading, body = lines[first - 1][1] if first else "", lines[first:]
-    for number, line in body:
-        if not _is_numbers(line):
-            raise InputError(f"Line {number} of {path}, {line[:40]!r}, is not plain numbers.")
-    marks = _separators([line for _, line in body], heading, path)
-    rows = [[float(c.replace(",", ".")) for c in _cells(line, marks)] for _, line in body]
-    if len(rows) == 1 or all(len(row) == 1 for row in rows):
-        return [value for row in rows for value in row]
-    names = [re.split(r"[\W_]", n.strip(' "').lower())[0] for n in re.split(r"[,;\t]", heading)]
-    kept = [k for k, name in enumerate(names) if name not in _COUNTERS]
-    if len(kept) != 1 or any(len(row) != len(rows[0]) or len(row) <= kept[0] for row in rows):
+    marks = [mark for mark in "\t;|," if mark in heading.rstrip(",;\t ") and mark in body[0][1]]
+    cells = _column(heading, body, marks[0], path) if marks else _list(heading, body, path)
+    for number, cell in cells:
+        if not _NUMBER.fullmatch(cell):
+            raise InputError(f"Line {number} of {path} has {cell[:40]!r}, which is not a number.")
+    return [float(cell.replace(",", ".")) for _, cell in cells]
+
+
+def _word(heading: str) -> str:
+    return re.split(r"[\W_]", heading.strip(' "#').lower())[0]
+
+
+def _column(heading: str, body: Lines, mark: str, path: Path) -> Lines:
+    try:
+        names, *rows = (
+            next(csv.reader([line], delimiter=mark, skipinitialspace=mark != "\t"))
+            for line in (heading, *(line for _, line in body))
+        )
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table of text ({error}). Save it as CSV.") from None
+    kept = [k for k, name in enumerate(names) if _WANTED.search(name.lower())]
+    kept = kept or [k for k, name in enumerate(names) if _word(name) not in _COUNTERS]
+    if len(kept) != 1:
         raise InputError(f"{path} has several columns. Keep one number on each line.")
-    return [row[kept[0]] for row in rows]
+    for (number, _), row in zip(body, rows, strict=True):
+        if len(row) <= kept[0] or "".join(row[len(names) :]).strip():
+            raise InputError(f"Line {number} of {path} does not match its {len(names)} headings.")
+    return [(number, row[kept[0]].strip()) for (number, _), row in zip(body, rows, strict=True)]
 
 
-def _cells(line: str, marks: str) -> list[str]:
-    cells = re.findall(rf'"([^"]*)"|([^{marks}\s"]+)', line)
-    return [cell for quoted, bare in cells if (cell := quoted.strip() or bare.strip(","))]
+def _list(heading: str, body: Lines, path: Path) -> Lines:
+    if heading.strip(' ",;\t').lower() in _COUNTERS - {""}:
+        raise InputError(f"{path} only has the column {heading.strip()!r}, which counts the rows.")
+    pattern = rf'"([^"]*)"|([^{_separators(body, heading, path)}\s"]+)'
+    rows = [
+        [
+            (number, cell)
+            for a, b in re.findall(pattern, line)
+            if (cell := a.strip() or b.strip(","))
+        ]
+        for number, line in body
+    ]
+    if len(rows) > 1 and any(len(row) > 1 for row in rows):
+        raise InputError(f"{path} has several columns. Keep one number on each line.")
+    return [cell for row in rows for cell in row]
 
 
-def _is_numbers(line: str) -> bool:
-    return all(_NUMBER.fullmatch(cell) for cell in _cells(line, ",;"))
-
-
-def _separators(body: list[str], heading: str, path: Path) -> str:
+def _separators(body: Lines, heading: str, path: Path) -> str:
     """Whether a comma parts numbers, or is their decimal mark."""
-    bare = [re.sub(r'"[^"]*"', "", line).strip(" ,") for line in body]
+    bare = [re.sub(r'"[^"]*"', "", line).strip(" ,") for _, line in body]
     if not any("," in line for line in bare) or any(re.search(r"[;\t]", line) for line in bare):
         return ";"
-    commas = {line.count(",") for line in bare}
-    if any(re.search(r"\.|,\s|\d,\d+,", line) for line in bare) or heading.strip(" ,").count(
-        ","
-    ) in commas - {0}:
+    if any(re.search(r"\.|,\s|\d,\d+,", line) for line in bare):
         return ",;"
-    if 0 in commas or heading or any(" " in line for line in bare):
+    if heading or any(" " in line or "," not in line for line in bare):
         return ";"
     raise InputError(
-        f"In {path}, {body[0]!r} may be one number or two. Use decimal points, or add a heading."
+        f"In {path}, {body[0][1]!r} may be one number or two. Use decimal points, or add a heading."
     )

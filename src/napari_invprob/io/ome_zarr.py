@@ -31,7 +31,8 @@ def read(path: Path, name: str = "") -> Stack:
             raise InputError(f"{path} holds no OME-Zarr image. Name an array, as in {path.name}:0.")
         if len(inside) > 1:
             warn(
-                f"{path} holds {', '.join(inside[:9])}; the first is read. For another, write {path.name}:NAME."
+                f"{path} holds {', '.join(inside[:9])}; the first is read. For another, write"
+                f" {path.name}:NAME."
             )
         return read(path, f"{name}/{inside[0]}".lstrip("/"))
     pyramid = facts["multiscales"][0]

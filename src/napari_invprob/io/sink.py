@@ -29,7 +29,8 @@ class Sink:
             warn(f"{path.name} holds the magnitude. For the complex values, write .npy.")
         if self._like.axes != like.axes:
             warn(
-                f"{path.suffix} cannot hold the axes in the order {like.axes}; they are written as {self._like.axes}."
+                f"{path.suffix} cannot hold the axes in the order {like.axes}; they are written"
+                f" as {self._like.axes}."
             )
 
     @property

@@ -36,13 +36,15 @@ def read(path: Path, name: str = "") -> Stack:
             raise InputError(f"{path} holds {len(images)} image(s), so none numbered {name!r}.")
         if not name and len(images) > 1:
             warn(
-                f"{path} holds {len(images)} images; only the first is read. For another, write {path.name}:2."
+                f"{path} holds {len(images)} images; only the first is read. For another, write"
+                f" {path.name}:2."
             )
         number, position = images[int(name or 1) - 1]
         series = tif.series[number]
         data = _at(_lazy(path, tif, series), series.axes, position)
         for complaint in complaints:
-            if any(sign in complaint for sign in _SIGNS_OF_DAMAGE):
+            harmless = re.search("display settings|comments", complaint)  # Of Micro-Manager.
+            if not harmless and any(sign in complaint for sign in _SIGNS_OF_DAMAGE):
                 raise ValueError(complaint.rpartition("> ")[2])
         page, own = series.keyframe, tif.is_imagej or tif.is_lsm  # Their palettes are for display.
         if (

@@ -30,7 +30,8 @@ class Matrix(Operator):
         super().__init__(in_shape or matrix.shape[1:], out_shape or matrix.shape[:1])
         if tuple(matrix.shape) != (math.prod(self.out_shape), math.prod(self.in_shape)):
             raise InputError(
-                f"A matrix of shape {matrix.shape} does not take {self.in_shape} to {self.out_shape}."
+                f"A matrix of shape {matrix.shape} does not take {self.in_shape} to"
+                f" {self.out_shape}."
             )
         self.matrix = aslinearoperator(matrix)
 
@@ -44,8 +45,8 @@ class Matrix(Operator):
 
 
 class Rotation(Operator):
-    """Turn the last two axes anticlockwise about their middle, by bilinear interpolation, with zeros
-    outside. A list of angles, in degrees, gives one copy for each along a new first axis."""
+    """Turn the last two axes anticlockwise about their middle, by bilinear interpolation, with
+    zeros outside. A list of angles, in degrees, gives one copy for each along a new first axis."""
 
     def __init__(self, shape: Sequence[int], angle: float | Sequence[float] | np.ndarray) -> None:
         if len(shape) < 2 or np.ndim(angle) > 1:

@@ -41,14 +41,15 @@ class AssembledJob(ImageJob):
         return False
 
     def fitted_to(self, image: Stack) -> tuple[AssembledJob, Shape]:
-        """For a simulation: these settings as they suit the last axes of `image`, and their shape."""
+        """For a simulation: these settings as they suit `image`, and the shape of one image."""
         return self, image.shape[-self.dimensions :]
 
     def _shapes(self, stack: Stack) -> tuple[Shape, Shape]:
         """Of the data of one image, and of that image."""
         if len(stack.shape) < self.dimensions:
             raise InputError(
-                f"{self.label} takes {self.dimensions} axes, but {stack.name} has shape {stack.shape}."
+                f"{self.label} takes {self.dimensions} axes, but {stack.name} has shape"
+                f" {stack.shape}."
             )
         data = stack.shape[-self.dimensions :]
         return data, self.image_shape(data)
@@ -107,7 +108,8 @@ def _joined(looped: dict[str, int], shape: Shape) -> dict[str, int]:
     free = [axis for axis in "TCZ" if axis not in looped]
     if not 2 <= len(shape) <= 2 + len(free):
         raise InputError(
-            f"Images and their data need 2 to {2 + len(free)} axes, not shape {shape}. Add a reshape."
+            f"Images and their data need 2 to {2 + len(free)} axes, not shape {shape}. Add a"
+            " reshape."
         )
     return looped | dict(zip([*free, "Y", "X"][-len(shape) :], shape, strict=True))
 
