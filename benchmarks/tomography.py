@@ -10,6 +10,7 @@ import scipy.io
 from common import DATA, fastest, snr
 from matplotlib.figure import Figure
 from scipy import ndimage
+from skimage.morphology import convex_hull_image
 
 import napari_invprob as invprob
 from napari_invprob import compute
@@ -162,12 +163,21 @@ def real():
     randoms = counts[..., np.r_[:20, -20:0]].mean(axis=(1, 2))[:, None, None] * np.ones(
         counts.shape
     )
-    settings = {"axes": "TYX", "background": randoms, "size": 200}
+    settings = {"axes": "TYX", "background": randoms, "size": 100}
+    # The second is taken as that of water inside the head's outline, with bins of 2.8 mm.
+    late = invprob.tomography(counts, solver="osem", smoothing=2, **settings).data[-8:].sum(axis=0)
+    head = convex_hull_image(late > 0.3 * late.max()).astype(np.float32)
+    views = Projector(head.shape, np.arange(210) * 180 / 210, 249)
+    settings["attenuation"] = np.exp(-0.027 * views(head))
     results = {
-        "OSEM, smoothed": invprob.tomography(counts, solver="osem", smoothing=4, **settings),
+        "OSEM, smoothed": invprob.tomography(counts, solver="osem", smoothing=2.5, **settings),
         "default": invprob.tomography(counts, **settings),
     }
-    bottom = {f"{label}, frame {k + 1}": r.data[k] for k in (9, 56) for label, r in results.items()}
+    bottom = {
+        f"{label}, frame {k + 1}": np.rot90(r.data[k])
+        for k in (9, 56)
+        for label, r in results.items()
+    }
     figure = Figure(figsize=(10, 5.4), layout="constrained")
     for axes, row in zip(figure.subplots(2, 4), (top, bottom), strict=True):
         images = list(row.values())

@@ -6,6 +6,7 @@ from pathlib import Path
 from helpers import observed, scene, spots
 
 import napari_invprob as invprob
+from napari_invprob.jobs.base import Job
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -24,6 +25,13 @@ def test_python_examples(tmp_path, monkeypatch):
     assert (names["again"].data == names["result"].data).all()
     assert (len(names["molecules"]), len(names["spots"])) == (6, 2)
     assert "Converged" in names["iterate"].stop_reason
+
+
+def test_the_example_modality_and_custom_model(monkeypatch):
+    monkeypatch.setattr(Job, "options", dict(Job.options))
+    exec(examples("modalities.md", "python")[0], names := {})
+    assert abs(names["result"].data - 1).max() < 1e-3
+    assert len(invprob.Recipe.from_toml(examples("modalities.md", "toml")[0]).job.operators) == 2
 
 
 def test_the_example_recipe():

@@ -68,6 +68,7 @@ def plane_tags(offset, shape=(5, 6)):
 
 
 def test_a_micro_manager_stack_gives_each_position(tmp_path):
+    """Its pixels begin 162 bytes after each directory."""
     summary = {
         "MicroManagerVersion": "2.0",
         "Frames": 3,
@@ -78,7 +79,7 @@ def test_a_micro_manager_stack_gives_each_position(tmp_path):
     }
     text, own = (
         json.dumps(summary).encode().ljust(200),
-        json.dumps({"PixelSizeUm": 0.11}).encode().ljust(31) + b"\0",
+        json.dumps({"PixelSizeUm": 0.11}).encode().ljust(35) + b"\0",
     )
     start = 40 + len(text)
     body, index, first = b"", b"", start
