@@ -67,7 +67,7 @@ def tiles():
         (
             "pollen",
             "--psf widefield --na 0.8 --wavelength 520 --pixel-size 250 --z-step 1000",
-            "150MB",
+            "700MB",
         ),
     ):
         for out, more in (("whole", ""), ("tiled", f"--memory {memory}")):

@@ -10,7 +10,7 @@ import tifffile
 from helpers import PSF, gaussian, observed, recipe, scene, snr
 
 import napari_invprob as invprob
-from napari_invprob import Recipe, Stack
+from napari_invprob import Recipe, Stack, cli
 from napari_invprob.cli import main, options
 from napari_invprob.simulate.cartoons import shapes
 
@@ -208,3 +208,16 @@ def test_tomography_runs_from_options_as_from_its_recipe(run):
     np.testing.assert_array_equal(result.data, invprob.read("out/data_reconstructed.tif").data)
     assert snr(result, invprob.read("sim/truth.tif").data) > 14
     assert "3 durations" in run("tomography sino.npy -o b.tif --durations 1,2,3", status=2).err
+
+
+def test_no_command_has_an_option_twice():
+    for command in cli.invprob.commands.values():
+        flags = [flag for parameter in command.params for flag in parameter.opts]
+        assert len(flags) == len(set(flags)), command.name
+
+
+def test_memory_sizes_tiles_and_needs_a_unit(run):
+    run("deconvolve in.tif -o a.npy --psf psf.tif --lam 5")
+    run("deconvolve in.tif -o b.ome.zarr --psf psf.tif --lam 5 --memory 400kB --workers 2")
+    assert 40 < snr(invprob.read("b.ome.zarr"), np.load("a.npy")) < 140
+    assert "as in 2GB" in run("deconvolve in.tif -o c.npy --psf psf.tif --memory 2", status=2).err

@@ -30,8 +30,8 @@ class VMLMB(IterativeSolver):
     patience = 5
 
     tol: float = tol_setting(2e-4)
-    memory: int = setting(
-        3, "Memory", "How many past steps shape the next one.", advanced=True, ge=1, le=50
+    history: int = setting(
+        3, "History", "How many past steps shape the next one.", advanced=True, ge=1, le=50
     )
 
     def objection(self, objective: Cost) -> str | None:
@@ -43,7 +43,7 @@ class VMLMB(IterativeSolver):
         smooth, box = Objective(unbounded(objective)), bounds(objective)
         x = box.prox(x) if box else x
         value, gradient = smooth.value_and_gradient(x)
-        history: deque[Pair] = deque(state if isinstance(state, deque) else (), self.memory)
+        history: deque[Pair] = deque(state if isinstance(state, deque) else (), self.history)
         for iteration in count():
             if iteration % 10 == 0:
                 scaling = 1 / local_stiffness(smooth.terms, x)

@@ -27,7 +27,7 @@ class ChainEditor(Container):
         """It gives the data, and what is typed as the image's shape."""
         self.list = Select(choices=[], tooltip="From the image, at the top, to the data.")
         self.list.native.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.list.native.setFixedHeight(96)
+        self.list.native.setFixedHeight(72)
         self.kind = narrow(
             ComboBox(choices=lambda _: [(p.label, n) for n, p in Part.options.items()])
         )

@@ -37,7 +37,9 @@ class Form(Generic[S]):
         self.controls: dict[str, Any] = {}
         self.basic: Container[Any] = Container()
         self.advanced: Container[Any] = Container()
-        self.basic.margins = self.advanced.margins = (0, 0, 0, 0)
+        self.wide: Container[Any] = Container(labels=False)
+        """Controls that leave no room for a label."""
+        self.basic.margins = self.wide.margins = self.advanced.margins = (0, 0, 0, 0)
         self._hints: dict[str, str] = {}
         self._hidden: Collection[str] = ()
         self._defaults: dict[str, Any] = {}
@@ -84,7 +86,8 @@ class Form(Generic[S]):
             if path not in self.controls:
                 part = self.advanced if advanced or field.advanced else self.basic
                 self.controls[path] = self._control(field, options)
-                part.append(self.controls[path])
+                wide = isinstance(self.controls[path], ChainEditor)
+                (self.wide if wide else part).append(self.controls[path])
             for option in options:
                 assert field.family
                 self._add(option, f"{path}.", advanced or field.advanced, (*within, field.family))

@@ -132,6 +132,13 @@ def placement(source: Layer, region: Mapping[str, slice]) -> dict[str, Any]:
     }
 
 
+def in_units_of(other: Stack, stack: Stack) -> Stack:
+    """Without a Z step if `other` counts frames along that slider, as napari cannot mix units."""
+    mixed = len(other.axes) > 2 and "Z" not in other.pixel_size_um
+    sizes = {axis: size for axis, size in stack.pixel_size_um.items() if axis != "Z" or not mixed}
+    return stack.replace(pixel_size_um=sizes)
+
+
 def own_placement(stack: Stack, region: Mapping[str, slice]) -> dict[str, Any]:
     """A `placement` of a region by the stack's calibration alone."""
     settings = layer_data(stack.shaped(stack.sizes))[1]

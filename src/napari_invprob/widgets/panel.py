@@ -77,6 +77,15 @@ class Panel(QWidget):
         events = self.viewer.layers.events
         for event in (events.inserted, events.removed, events.moved, events.renamed):
             event.connect(self._layers_changed)
+        events.removing.connect(self._claim_canvas)
+
+    def _claim_canvas(self, _: object) -> None:
+        """When a layer goes, napari sends its pending OpenGL commands to whichever context is
+        current. After a repaint of a panel that is Qt's own, and the next draw can crash."""
+        window: Any = self.window()
+        for widget in window.findChildren(QWidget):
+            if widget.inherits("QOpenGLWidget"):
+                widget.makeCurrent()
 
     def _look_for_options(self) -> None:
         if self._revision != Choice.revision:
@@ -101,7 +110,8 @@ class Panel(QWidget):
             widgets=[*(form.advanced for form in forms), *extras], labels=False
         )
         self._folded.margins = (0, 0, 0, 0)
-        self.place(self.body, *(form.basic for form in forms), self.advanced, self._folded)
+        parts = (part for form in forms for part in (form.basic, form.wide))
+        self.place(self.body, *parts, self.advanced, self._folded)
         self.advanced.toggled.connect(self._unfold)
         self._unfold(False)
 

@@ -346,7 +346,7 @@ class ReconstructPanel(Panel):
         if _knows_its_optics(stack.metadata):
             recipe = Recipe.from_toml(stack.metadata["recipe"])
             self.form.load(recipe, [*Acquisition.model_fields, "constraint"])
-        elif not self.job.takes_complex and stack.is_complex:
+        elif stack.is_complex and self.job.name not in ("compressive", "odt", "custom"):
             self.form.load(Recipe(job="compressive"), ["job"])
         elif "angles" in stack.companions:
             self.form.load(Recipe(job="tomography"), ["job"])

@@ -14,6 +14,7 @@ from napari_invprob.engine.survey import Survey
 from napari_invprob.widgets.layers import (
     LiveLayer,
     contrast_of,
+    in_units_of,
     own_placement,
     picture_limits,
     placement,
@@ -28,7 +29,9 @@ _STREAMED = (
 
 
 def result_placement(source: Image, plan: Plan, region: Region) -> dict[str, Any]:
-    return placement(source, region) if plan.local else own_placement(plan.frame, region)
+    if plan.local:
+        return placement(source, region)
+    return own_placement(in_units_of(plan.source, plan.frame), region)
 
 
 class ResultLayers:

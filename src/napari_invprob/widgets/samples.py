@@ -7,7 +7,7 @@ from napari_invprob.jobs.samples import SAMPLES
 from napari_invprob.jobs.simulation import Experiment
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import points
-from napari_invprob.widgets.layers import LayerData, contrast_of, layer_data
+from napari_invprob.widgets.layers import LayerData, contrast_of, in_units_of, layer_data
 
 
 def experiment_layers(experiment: Experiment) -> list[LayerData]:
@@ -15,6 +15,7 @@ def experiment_layers(experiment: Experiment) -> list[LayerData]:
     measured = layer_data(data, contrast_limits=contrast_of(data.data))
     if not isinstance(truth, Stack):
         return [measured, points.any_layer_data(truth, visible=False, border_color="lime")]
+    truth = in_units_of(data, truth)
     return [layer_data(truth, visible=False, contrast_limits=contrast_of(truth.data)), measured]
 
 

@@ -49,7 +49,7 @@ class SimulatePanel(Panel):
 
     def _input_changed(self) -> None:
         for form in self.forms.values():
-            form.basic.visible = form.advanced.visible = form is self.form
+            form.basic.visible = form.wide.visible = form.advanced.visible = form is self.form
         if not isinstance(self.input.value, Image):
             self.form.load(self.input.value.simulation)
 

@@ -73,7 +73,10 @@ class Tomography(ImageJob):
         (), "Normalisation", "The efficiency of each bin.", advanced=True
     )
     background: Images = setting(
-        (), "Randoms and scatter", "Their expected counts in each bin and frame.", advanced=True
+        (),
+        "Randoms and scatter",
+        "Expected randoms and scatter in each bin and frame.",
+        advanced=True,
     )
     flats: Images = setting(
         (), "Flats", "The beam without the sample, or a blank scan.", advanced=True
