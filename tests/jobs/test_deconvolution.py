@@ -10,7 +10,6 @@ from scipy.signal import convolve2d
 import napari_invprob as invprob
 from napari_invprob import Gaussian, InvprobWarning, Stack, deconvolve
 from napari_invprob.engine.plan import Plan
-from napari_invprob.jobs.regularizers import Regularizer
 from napari_invprob.jobs.samples import SAMPLES, Sample
 from napari_invprob.jobs.simulation import Simulation
 from napari_invprob.solvers import AutoSolver, Solver
@@ -49,7 +48,7 @@ def offered():
             }
 
 
-@pytest.mark.parametrize("pieces", offered(), ids=lambda pieces: " ".join(pieces.values()))
+@pytest.mark.parametrize("pieces", list(offered()), ids=lambda pieces: " ".join(pieces.values()))
 def test_every_pairing_on_offer_converges(pieces):
     """Each solver removes 99.5% of the start's excess over the lowest value that any finds."""
     truth, psf = scene((20, 20), seed=3), gaussian((5, 5), 0.7)
@@ -68,7 +67,7 @@ def test_every_pairing_on_offer_converges(pieces):
         values = {}
         for name in names:
             solver = Solver.choose(name).for_objective(objective)
-            if solver.model_fields:
+            if type(solver).model_fields:
                 solver = solver.replace(iterations=3000, tol=solver.tol / 20)
             x = solver.solve(objective, start).x
             if (pieces["regularizer"], pieces["constraint"]) == ("goods", "none"):
@@ -86,13 +85,26 @@ def test_every_pairing_on_offer_converges(pieces):
     assert checked or pieces == {"noise": "poisson", "regularizer": "goods", "constraint": "none"}
 
 
-@pytest.mark.parametrize("name", [n for n in Regularizer.options if n not in ("l1", "none")])
+@pytest.mark.parametrize(
+    "name", [n for n in recipe().regularizers() if n not in ("l1", "tvp", "none")]
+)
 @pytest.mark.parametrize("shape", [(64, 64), (12, 32, 32)], ids=["2-D", "3-D"])
 def test_each_regularizer_improves_the_image_with_defaults(name, shape):
     truth = scene(shape)
     data = ndimage.gaussian_filter(truth, 1.5) + 10 * random(shape)
     result = deconvolve(data, gaussian((11,) * len(shape)), regularizer=name)
     assert snr(result.data, truth) > snr(data, truth) + 2
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (12, 32, 32)], ids=["2-D", "3-D"])
+def test_tvp_beats_tv_on_a_cartoon(shape):
+    truth = 100 + 400.0 * (ndimage.gaussian_filter(random(shape, 3), 4) > 0)
+    data, psf = (
+        ndimage.gaussian_filter(truth, 1.5) + 10 * random(shape),
+        gaussian((11,) * len(shape)),
+    )
+    tvp, tv = (snr(deconvolve(data, psf, regularizer=name).data, truth) for name in ("tvp", "tv"))
+    assert tvp > tv > snr(data, truth) + 2
 
 
 def test_l1_separates_points():
@@ -161,7 +173,14 @@ def test_a_wrong_model_is_reported(data, settings, message):
         deconvolve(data, **settings)
 
 
-@pytest.mark.parametrize("name", [name for name, s in SAMPLES.items() if isinstance(s, Sample)])
+@pytest.mark.parametrize(
+    "name",
+    [
+        n
+        for n, s in SAMPLES.items()
+        if isinstance(s, Sample) and s.simulation.job.name == "deconvolve"
+    ],
+)
 @pytest.mark.filterwarnings("error::napari_invprob.InvprobWarning")
 def test_each_sample_improves_without_a_warning(name):
     experiment = SAMPLES[name].make()

@@ -138,7 +138,7 @@ def devices():
         yield os.environ["INVPROB_TEST_DEVICE"]
 
 
-@pytest.mark.parametrize("device", devices())
+@pytest.mark.parametrize("device", list(devices()))
 @pytest.mark.parametrize("case", ["deconvolution", "poisson", "complex", "coils", "flat"])
 def test_another_device_gives_the_same_result(case, device, monkeypatch):
     mask = (random((32, 32)) > 0) | (np.hypot(*np.ogrid[-16:16, -16:16]) < 6)

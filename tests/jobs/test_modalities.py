@@ -14,6 +14,7 @@ from napari_invprob.operators import Projector, Rotation, Summation
 
 
 @pytest.mark.parametrize("name", ["ct", "widefield", "sim", "tirf", "odt", "cryo-em", "mri"])
+@pytest.mark.filterwarnings("error::napari_invprob.InvprobWarning")
 def test_each_sample_reconstructs_from_its_recipe(name):
     sample = SAMPLES[name].make()
     recipe = Recipe.from_toml(sample.recipe.to_toml())

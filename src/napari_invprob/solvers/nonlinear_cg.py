@@ -15,7 +15,7 @@ from napari_invprob.costs.base import Objective, Term
 from napari_invprob.settings import setting
 from napari_invprob.solvers.base import IterativeSolver, Step, iterations_setting, tol_setting
 from napari_invprob.solvers.penalties import stiffness
-from napari_invprob.solvers.structure import bounds, unbounded
+from napari_invprob.solvers.structure import bounds, outside_poisson_domain, unbounded
 
 _FIRST = 0.2  # λ and μ of the first stage, for an image that spans 0 to 1.
 _MEMORY = 10  # l of equation 16.
@@ -52,7 +52,7 @@ class NonlinearCG(IterativeSolver):
     def objection(self, objective: Cost) -> str | None:
         if not unbounded(objective) or not Objective(unbounded(objective)).smooth:
             return "needs a smooth regularizer"
-        return None
+        return outside_poisson_domain(objective)
 
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         terms, box, given = unbounded(objective), bounds(objective), x
