@@ -3,6 +3,7 @@
 import resource
 import sys
 import warnings
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -15,7 +16,7 @@ from napari_invprob.costs import LeastSquares, MapGroups
 from napari_invprob.jobs.sources.kernels import gaussian
 from napari_invprob.operators import Dictionary
 from napari_invprob.simulate.spots import Spots
-from napari_invprob.solvers import FISTA
+from napari_invprob.solvers import FISTA, CoordinateDescent
 
 FIELDS = {
     "crowd": (Spots(scene="crowd", size=256, count=700), 2.0),
@@ -92,7 +93,11 @@ def speed():
     objective = LeastSquares(y) @ H + lam * MapGroups([[k] for k in range(6)], 6)
     zero = np.zeros(H.in_shape, np.float32)
     goal = 1.001 * objective(FISTA(iterations=2000, tol=0).solve(objective, zero).x)
-    count = next(i.count for i in FISTA(tol=0).iterate(objective, zero) if objective(i.x) < goal)
+    contenders, limit = {}, 400
+    for kind in (CoordinateDescent, FISTA):
+        count = next(i.count for i in kind(tol=0).iterate(objective, zero) if objective(i.x) < goal)
+        solver = kind(iterations=count, tol=0)
+        contenders[f"{kind.name}: {count}"] = partial(solver.solve, objective, zero)
 
     def peer(module, options, iterations, callback=None):
         common = {
@@ -118,7 +123,6 @@ def speed():
         return done[0] if done else None
 
     grid = [(admm, {"rho": rho, "AutoRho": {"Enabled": False}}) for rho in (0.5, 0.3, 0.2, 0.8)]
-    contenders, limit = {"ours": lambda: FISTA(iterations=count, tol=0).solve(objective, zero)}, 400
     for module, options in [*grid, (admm, {}), (pgm, {"L": H.norm_bound**2})]:
         if needed := iterations_to_goal(module, options, 1200 if module is pgm else limit):
             limit = min(limit, needed) if module is admm else limit
@@ -127,8 +131,7 @@ def speed():
             )
     times = fastest(contenders, rounds=2)
     for name, time in times.items():
-        print(f"| {name} | {time:.2f} s | {time / times['ours']:.1f} |")
-    print(count, "iterations here")
+        print(f"| {name} | {time:.2f} s | {time / min(times.values()):.1f} |")
 
 
 def memory():

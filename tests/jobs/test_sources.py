@@ -14,7 +14,7 @@ from napari_invprob.cli import main
 from napari_invprob.costs import IndexGroups, LeastSquares, MapGroups
 from napari_invprob.operators import Dictionary
 from napari_invprob.simulate.spots import Spots
-from napari_invprob.solvers import FISTA
+from napari_invprob.solvers import FISTA, CoordinateDescent
 
 PLACES = np.array([[10.3, 12.8], [30.5, 26.1], [20.0, 38.6]])
 IMAGE = spots(PLACES + 0.5, 4000, background=100)
@@ -70,6 +70,28 @@ def test_problem_4_against_a_dense_solve(momentum, general):
     assert objective(x) == pytest.approx(smoothed(x.ravel())[0], rel=1e-4)
     assert objective(x) < minimum(np.ones(3 * n)) * (1 + 1e-3)
     assert objective(x) < minimum(x.ravel()) * (1 + 1e-3)
+
+
+@pytest.mark.parametrize("groups", [[[0], [1], [2]], [[0, 1, 2]], [[1], [2, 0]]], ids=str)
+@pytest.mark.parametrize("warm", [False, True], ids=["cold", "warm"])
+def test_coordinate_descent_meets_the_conditions_for_a_minimum(groups, warm):
+    kernels = [*KERNELS[:2], gaussian((21, 21), 1.5)]
+    A, w, prices = matrix(kernels, SHAPE), abs(random(SHAPE, 1)), 0.1 + 0.2 * abs(random(SHAPE, 4))
+    w[2:5, 2:5] = 0
+    s = (A @ np.maximum(3 * random((168,), 2) - 3, 0)).reshape(SHAPE) + 0.1 * random(SHAPE, 3)
+    objective = 2 * LeastSquares(s, w) @ Dictionary(kernels, SHAPE) + MapGroups(groups, 3, prices)
+    start = warm * random((3, *SHAPE), 5)
+    x = CoordinateDescent(iterations=400, tol=1e-9).solve(objective, start).x
+    gradient = (2 * A.T @ (w.ravel() * (A @ x.ravel() - s.ravel()))).reshape(x.shape)
+    assert 5 < np.count_nonzero(x) < x.size
+    np.testing.assert_allclose(MapGroups(groups, 3, prices).prox(x - gradient, 1), x, atol=1e-5)
+
+
+def test_coordinate_descent_in_the_job():
+    assert_right(find_sources(IMAGE, algorithm="coordinates"))
+    assert len(find_sources(100 + 10 * random((40, 40)), sigmas=1.5, algorithm="coordinates")) == 0
+    with pytest.raises(InputError, match="takes no background kernels"):
+        find_sources(IMAGE, algorithm="coordinates", background_sigmas=20)
 
 
 def assert_right(found, places=PLACES):

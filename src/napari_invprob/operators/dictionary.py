@@ -34,6 +34,8 @@ class Dictionary(Operator):
             raise InputError("A dictionary needs 2-D images, and 2-D kernels of finite numbers.")
         super().__init__((len(kernels), *shape), shape)
         self._filters = [_Filter(np.asarray(floating(h)), self.out_shape) for h in kernels]
+        self.kernels = [f.kernel for f in self._filters]
+        """Each with odd sides, and cut to what can reach the image."""
 
     @by_parts
     def _apply(self, x: Array) -> Array:

@@ -5,6 +5,7 @@ from napari_invprob.solvers.auto import AutoSolver
 from napari_invprob.solvers.base import Iterate, Solver
 from napari_invprob.solvers.classical import FBP, MLEM, OSEM
 from napari_invprob.solvers.conjugate_gradient import ConjugateGradient
+from napari_invprob.solvers.coordinates import CoordinateDescent
 from napari_invprob.solvers.douglas_rachford import DouglasRachford
 from napari_invprob.solvers.fbdr import FBDR
 from napari_invprob.solvers.fista import FISTA, ISTA, GradientDescent
@@ -50,6 +51,7 @@ __all__ = [
     "AcceleratedRichardsonLucy",
     "AutoSolver",
     "ConjugateGradient",
+    "CoordinateDescent",
     "DouglasRachford",
     "GradientDescent",
     "Iterate",

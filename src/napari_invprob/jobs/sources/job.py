@@ -19,8 +19,8 @@ from napari_invprob.jobs.sources.learning import learn
 from napari_invprob.jobs.sources.noise import LEAST, least_significance, noise_excess, white_noise
 from napari_invprob.jobs.sources.separation import Separation
 from napari_invprob.settings import Choice, setting, several
-from napari_invprob.solvers import FISTA
-from napari_invprob.solvers.base import iterations_setting, tol_setting
+from napari_invprob.solvers import FISTA, CoordinateDescent
+from napari_invprob.solvers.base import IterativeSolver, iterations_setting, tol_setting
 from napari_invprob.solvers.fista import Momentum, momentum_setting
 from napari_invprob.stack import Stack
 
@@ -112,6 +112,12 @@ class SourceFinding(SceneJob):
         blank="none",
         advanced=True,
     )
+    algorithm: Literal["fista", "coordinates"] = setting(
+        "fista",
+        "Algorithm",
+        "Coordinate descent gets the maps closer to their minimum. It takes no background kernels.",
+        advanced=True,
+    )
     momentum: Momentum = momentum_setting()
     iterations: int = iterations_setting(300)
     tol: float = tol_setting(5e-3)
@@ -193,13 +199,23 @@ class SourceFinding(SceneJob):
         found = np.concatenate([scene.columns["significance"] for scene in scenes if scene.columns])
         share = sum(tile.size for tile in tiles) / (stack.sizes["Y"] * stack.sizes["X"])
         wide = [Kernel(gaussian(sigma, reach), None) for sigma in self.background_sigmas or ()]
+        shapes = replace(shapes, kernels=[*shapes.kernels, *wide])
         return replace(
             trial,
-            shapes=replace(shapes, kernels=[*shapes.kernels, *wide]),
-            solver=FISTA(iterations=self.iterations, tol=self.tol, momentum=self.momentum),
+            shapes=shapes,
+            solver=self._solver(shapes),
             uniform=uniform,
             significance=least_significance(found, sum(t.size for t in tiles), share, shapes),
         )
+
+    def _solver(self, shapes: Shapes) -> IterativeSolver:
+        if self.algorithm == "fista":
+            return FISTA(iterations=self.iterations, tol=self.tol, momentum=self.momentum)
+        if sum(map(len, shapes.groups)) < len(shapes.kernels):
+            raise InputError(
+                "Coordinate descent takes no background kernels. Leave them out, or use fista."
+            )
+        return CoordinateDescent(iterations=self.iterations, tol=self.tol)
 
     def separator(self, calibration: Any) -> Separator:
         return replace(calibration, jointly=self.method.name == "group")

@@ -11,7 +11,7 @@ import numpy as np
 from napari_invprob.costs import LeastSquares, MapGroups
 from napari_invprob.jobs.base import Scene
 from napari_invprob.operators import Dictionary
-from napari_invprob.solvers import FISTA
+from napari_invprob.solvers import Solver
 
 _SHOWN_EVERY = 10  # Iterations.
 
@@ -72,7 +72,7 @@ class Maps:
         return sum(rest, first)
 
     def solve(
-        self, image: np.ndarray, surface: np.ndarray, prices: np.ndarray, solver: FISTA
+        self, image: np.ndarray, surface: np.ndarray, prices: np.ndarray, solver: Solver
     ) -> Generator[Scene | None, None, None]:
         known = self.level if self.has_background else surface
         fit = 2 * LeastSquares(image - known, self.weights) @ self.of_all

@@ -26,6 +26,7 @@ from napari_invprob.jobs.sources.refit import FLUX, SCALE, SIGNIFICANCE, Refit, 
 from napari_invprob.jobs.sources.wholes import wholes
 from napari_invprob.points import COLUMN, ROW
 from napari_invprob.solvers import FISTA
+from napari_invprob.solvers.base import IterativeSolver
 
 ADMITTED = 0.6
 """The share of the significance that is asked of a source at which the maps let it in."""
@@ -43,7 +44,7 @@ class State(NamedTuple):
 class Separation(Separator):
     shapes: Shapes
     noise: NoiseLevel
-    solver: FISTA
+    solver: IterativeSolver
     spacing: float
     """Of the knots of the background."""
     uniform: bool = False
@@ -94,7 +95,8 @@ class Separation(Separator):
         # Without its price where sources were kept, the foreground has their full flux.
         near = _footprints(fit.sources, fit.widths, image.shape) & (maps.total_flux() > 0)
         maps.drop_background()
-        solver = self.solver.replace(iterations=_UNSHRINKING, tol=0)
+        solver = self.solver if isinstance(self.solver, FISTA) else FISTA()
+        solver = solver.replace(iterations=_UNSHRINKING, tol=0)
         yield from maps.solve(image, background, np.float32(1e30) * ~near, solver)
         columns = self._columns(fit, image - background - fit.residual, background)
         return Scene(maps.foreground(), background, columns, state)
