@@ -62,24 +62,23 @@ def frames():
 
 
 def tiles():
-    for name, optics, memory in (
-        ("chromosomes", "--psf confocal --na 1.4 --wavelength 520", "100MB"),
-        (
-            "pollen",
-            "--psf widefield --na 0.8 --wavelength 520 --pixel-size 250 --z-step 1000",
-            "700MB",
-        ),
-    ):
-        for out, more in (("whole", ""), ("tiled", f"--memory {memory}")):
-            print(
-                out,
-                measured(f"deconvolve {DATA / name}.tif -o {out}.npy {optics} {more} --overwrite"),
-            )
-        print(
-            name,
-            np.load("whole.npy").shape,
-            f"{snr(np.load('tiled.npy'), np.load('whole.npy')):.1f} dB",
-        )
+    def agreement(name, line, *budgets):
+        measured(f"deconvolve {line} --overwrite -o whole.npy")
+        for budget in budgets:
+            process = start(f"deconvolve {line} --overwrite -o tiled.npy --memory {budget}")
+            warned = "seams" in process.communicate()[1]
+            figure = snr(np.load("tiled.npy"), np.load("whole.npy"))
+            print(name, budget, f"{figure:.1f} dB", "(warned of seams)" * warned, flush=True)
+
+    confocal = "--psf confocal --na 1.4 --wavelength 520"
+    agreement("confocal", f"{DATA / 'chromosomes.tif'} {confocal}", "100MB")
+    # The PSF's cone is as wide as the field, so three binned copies stand side by side.
+    nucleus = invprob.read(DATA / "dna_confocal_widefield.tif").data[:44, 1, :, :132]
+    nucleus = nucleus.reshape(22, 2, 65, 2, 66, 2).mean((1, 3, 5), dtype="f4")
+    np.save("nuclei.npy", np.concatenate([nucleus, nucleus[..., ::-1], nucleus], -1))
+    wide = "nuclei.npy --na 0.8 --wavelength 460 --pixel-size 1024 --z-step 1000"
+    agreement("wide-field", wide, "120MB", "40MB")
+    agreement("wide-field, converged", f"{wide} --tol 1e-4 --iterations 1500", "120MB")
 
 
 def volume():
@@ -94,17 +93,17 @@ def volume():
 
 
 def workers():
-    line = f"deconvolve {series(200)} {OPTICS} --overwrite -o"
+    line = f"deconvolve {series(1000)} {OPTICS} --overwrite -o"
     print("one thread", measured(f"{line} local.npy --threads 1"), "two", measured(f"{line} b.npy"))
     for count in (1, 2):
         with cluster(".", count) as (address, _):
-            measured(f"deconvolve {series(4)} {OPTICS} --overwrite -o b.npy --scheduler {address}")
+            measured(f"deconvolve {series(12)} {OPTICS} --overwrite -o b.npy --scheduler {address}")
             print(count, "worker(s)", measured(f"{line} b.npy --scheduler {address}")[0])
         assert np.array_equal(np.load("local.npy"), np.load("b.npy"))
 
 
 def kills():
-    line = f"deconvolve {series(24)} {OPTICS} -o"
+    line = f"deconvolve {series(100)} {OPTICS} -o"
     whole, _ = measured(f"{line} whole.tif")
     resumed = same = 0
     for k, moment in enumerate(np.random.default_rng(0).uniform(0.15, 0.95, 20)):

@@ -1,9 +1,11 @@
 """Files on disk: tiles, workers, crashes and batches."""
 
 import errno
+import re
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import closing
 from pathlib import Path
 
@@ -16,6 +18,7 @@ import napari_invprob as invprob
 from napari_invprob import InputError, InvprobWarning, Recipe, Stack
 from napari_invprob.engine.batch import Batch
 from napari_invprob.engine.journal import Journal
+from napari_invprob.engine.pieces import Pieces
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.engine.task import Task
 from napari_invprob.io.sink import Sink
@@ -69,6 +72,15 @@ def test_tiles_agree_with_the_whole_and_share_one_lam():
     assert snr(invprob.read("out.tif"), invprob.run(recipe(psf), data).data) > 40
     with pytest.raises(InputError, match="Raise --memory"):
         finish(task("b.tif", recipe(psf), "volume.tif", memory=1e6))
+
+
+def test_too_little_overlap_is_said_with_a_budget_that_cures_it():
+    stack, made = Stack(np.zeros((900, 900), "f4"), "YX"), recipe(gaussian((121, 121), 20))
+    with pytest.warns(InvprobWarning, match="seams") as said:
+        Pieces.of(stack, made, ["result"], 6e6)
+    advice = 1e6 * int(re.search(r"(\d+)MB", str(said[0].message))[1])
+    with warnings.catch_warnings(action="error"):
+        assert len(Pieces.of(stack, made, ["result"], advice).pieces) > 4
 
 
 @pytest.mark.parametrize("output", ["out.tif", "out.zarr"])

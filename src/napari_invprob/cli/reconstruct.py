@@ -65,13 +65,10 @@ def _report(task: Task) -> None:
     if task.resumed:
         say(f"{task.file.name}: resumed after {task.resumed} of {task.total} pieces")
     for channel, summary in task.summaries.items():
-        say(
-            task.file.name + f", channel {channel + 1}" * (len(task.summaries) > 1) + f": {summary}"
-        )
-    say(
-        f"Wrote {task.outputs[RESULT]}"
-        + ("" if task.table is None else f": {len(task.table):,} found")
-    )
+        which = f", channel {channel + 1}" if len(task.summaries) > 1 else ""
+        say(f"{task.file.name}{which}: {summary}")
+    found = "" if task.table is None else f": {len(task.table):,} found"
+    say(f"Wrote {task.outputs[RESULT]}{found}")
 
 
 _IMAGE, _MISFIT = "The result: .tif, .ome.tif, .ome.zarr or .npy.", "the misfit over the noise"
@@ -155,6 +152,8 @@ def _reported(batch: Batch) -> Iterator[Progress]:
             entry = batch.entries[progress.image]
             for message in dict.fromkeys(entry.warnings):
                 say(f"Warning: {entry.file}: {message}")
-            if entry.finished:
-                _report(entry.task) if entry.task else say(f"{entry.output} was finished before")
+            if entry.finished and entry.task:
+                _report(entry.task)
+            elif entry.finished:
+                say(f"{entry.output} was finished before")
         yield progress

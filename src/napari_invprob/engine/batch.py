@@ -104,9 +104,10 @@ class Batch:
             for entry in self.entries:
                 self._claims.pop(entry.output.name, None)
             with suppress(OSError, InputError):
-                write_state(
-                    self._note, claims=self._claims
-                ) if self._claims else self._note.unlink()
+                if self._claims:
+                    write_state(self._note, claims=self._claims)
+                else:
+                    self._note.unlink()
 
     def _attempt(self, entry: Entry) -> Iterator[Progress]:
         entry.task = Task(self.recipe, entry.file, {RESULT: entry.output}, self.resources)

@@ -20,7 +20,7 @@ from napari_invprob.engine.plan import Plan, Region
 from napari_invprob.engine.progress import Progress
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.survey import PointPlan, Survey
-from napari_invprob.errors import InputError
+from napari_invprob.errors import InputError, warn
 from napari_invprob.jobs.base import Columns, PointJob, SceneJob
 from napari_invprob.jobs.models import LocalModel
 from napari_invprob.jobs.recipe import Recipe
@@ -28,6 +28,8 @@ from napari_invprob.points import ID, Table
 from napari_invprob.stack import Stack
 
 RESULT = "result"
+_SHRINK = 0.9
+_SPARE_RIM = 8  # Pixels, for the reach of the regularizer.
 _PIXELS_A_PIECE = 2**17  # Of a movie, in at most 32 frames.
 
 
@@ -141,32 +143,30 @@ class _Images(Pieces):
 
     def __init__(self, plan: Plan, wanted: Sequence[str], budget: float, tile: Shape) -> None:
         super().__init__(wanted)
-        self.plan, frame = plan, plan.frame
-        models = [plan.model(channel) for channel in range(frame.channels)]
-        axes, spans = models[0].image_axes, [[(slice(None), slice(None))]]
-        self.tile = whole = tuple(plan.stack.sizes[axis] for axis in models[0].axes)
-        local = [model for model in models if isinstance(model, LocalModel)]
-        if local:
-            rims = [
-                2 * max(reach) + 8 for reach in zip(*(model.halo for model in local), strict=True)
-            ]
+        self.plan = plan
+        model = plan.model(0)
+        self.tile = whole = tuple(plan.stack.sizes[axis] for axis in model.axes)
+        spans = [[(slice(None), slice(None))]] * len(model.image_axes)
+        if plan.local:
+            rims = self._rims()
             self.tile = tile or self._largest_tile(whole, rims, budget)
-        spans = (
-            [_spans(*along) for along in zip(whole, self.tile, rims, strict=True)]
-            if local
-            else spans * len(axes)
-        )
+            spans = [_spans(*along) for along in zip(whole, self.tile, rims, strict=True)]
         self.memory = self._needed(self.tile)
-        self.pieces = [
-            Piece(
-                *(
-                    _single(where) | dict(zip(axes, side, strict=True))
-                    for side in zip(*box, strict=True)
-                )
-            )
-            for where in frame.images(axes)
-            for box in product(*spans)
-        ]
+
+        def piece(where: Mapping[str, int], box: Sequence[tuple[slice, slice]]) -> Piece:
+            solved, kept = _single(where), _single(where)
+            for axis, span in zip(model.image_axes, box, strict=True):
+                solved[axis], kept[axis] = span
+            return Piece(solved, kept)
+
+        places = plan.frame.images(model.image_axes)
+        self.pieces = [piece(where, box) for where in places for box in product(*spans)]
+
+    def _rims(self) -> list[int]:
+        """Data within the halo bear on a pixel, and so do the pixels that those data see."""
+        models = map(self.plan.model, range(self.plan.frame.channels))
+        halos = [model.halo for model in models if isinstance(model, LocalModel)]
+        return [2 * max(reach) + _SPARE_RIM for reach in zip(*halos, strict=True)]
 
     def _needed(self, shape: Shape) -> float:
         return max(self.plan.memory(shape, channel) for channel in range(self.plan.frame.channels))
@@ -181,7 +181,14 @@ class _Images(Pieces):
                     f"Even a tile of {tuple(tile)} needs {self._needed(tuple(tile)) / 1e6:.0f} MB"
                     f" of memory, and the budget is {budget / 1e6:.0f} MB. Raise --memory."
                 )
-            tile[axis] = int(0.9 * tile[axis])
+            tile[axis] = int(_SHRINK * tile[axis])
+        sides = zip(tile, whole, rims, strict=True)
+        if any(side < n and side // 3 < rim - _SPARE_RIM for side, n, rim in sides):
+            least = self._needed(tuple(map(min, whole, (int(3 * r / _SHRINK) + 1 for r in rims))))
+            warn(
+                f"Tiles of {tuple(tile)} overlap by less than the PSF needs, so seams may show."
+                f" Raise --memory to {math.ceil(least / 1e6)}MB."
+            )
         return tuple(tile)
 
     def _work(self, piece: Piece) -> Run:
