@@ -19,7 +19,7 @@ from napari_invprob import InputError, InvprobWarning, Recipe, Stack
 from napari_invprob.engine.batch import Batch
 from napari_invprob.engine.journal import Journal
 from napari_invprob.engine.pieces import Pieces
-from napari_invprob.engine.schedule import Resources
+from napari_invprob.engine.schedule import Order, Resources, _for_order
 from napari_invprob.engine.task import Task
 from napari_invprob.io.sink import Sink
 
@@ -110,6 +110,24 @@ def test_it_starts_anew_if_anything_changed(change):
     )
 
 
+def test_a_later_release_goes_on_and_says_so(expected, monkeypatch):
+    finish(task(), until=3)
+    monkeypatch.setattr("napari_invprob.engine.journal.version", lambda _: "99.0")
+    with pytest.warns(InvprobWarning, match=f"Release {invprob.__version__} began"):
+        assert finish(task()).resumed >= 3
+    np.testing.assert_array_equal(invprob.read("out.tif").data, expected.data)
+
+
+def test_a_second_run_keeps_off_an_output_that_is_being_written(expected):
+    with closing(task(workers=1).steps()) as first:
+        next(progress for progress in first if Path(".unfinished-out.tif").exists())
+        with pytest.raises(InputError, match="Another run is writing"):
+            finish(task())
+        list(first)
+    np.testing.assert_array_equal(invprob.read("out.tif").data, expected.data)
+    assert names() == ["in.tif", "out.tif"]
+
+
 def test_a_table_goes_on_too():
     invprob.write("movie.tif", MOVIE)
     finish(task("out.csv", LOCALIZE, "movie.tif", workers=1), until=1)
@@ -184,6 +202,14 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(tmp_path, expe
     np.testing.assert_array_equal(invprob.read("out.tif").data, expected.data)
     np.testing.assert_array_equal(invprob.read("b.tif").data, long)
     np.testing.assert_array_equal(table["x"], invprob.run(LOCALIZE, MOVIE)["x"])
+
+
+def test_a_worker_cuts_anew_when_only_the_tiles_change():
+    def first_piece(tile):
+        order = Order("same", Path("in.tif"), recipe(lam=5).to_toml(), ("result",), tile, {}, None)
+        return _for_order(order, 0).solved.images["result"][1].shape
+
+    assert first_piece((40, 40)) == (1, 40, 40) != first_piece((40, 33))
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -6,25 +6,29 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import locket
 import numpy as np
 
 from napari_invprob import io
+from napari_invprob.errors import InputError, warn
 from napari_invprob.io.files import write_text
 from napari_invprob.jobs.base import Columns
 from napari_invprob.jobs.recipe import Recipe
 
 VERSION = 1
+"""It also covers the fingerprint, and how a stack is cut into numbered pieces."""
+_LOCK = "lock"
 
 
 def fingerprint(path: Path, recipe: Recipe, outputs: Iterable[object] = ()) -> str:
-    """It changes with the input, the recipe, the files that the recipe names, and the release."""
-    digest = hashlib.sha256(repr([version("napari-invprob"), recipe.to_toml(), *outputs]).encode())
+    """It changes with the input, the recipe, and the files that the recipe names."""
+    digest = hashlib.sha256(repr([recipe.to_toml(), *outputs]).encode())
     for named in (path, *recipe.files()):
         digest.update(os.fsencode(named.absolute()))
         for file in io.files_of(named):
@@ -52,11 +56,41 @@ def write_state(path: Path, **state: Any) -> None:
 
 class Journal:
     def __init__(self, output: Path) -> None:
-        self.folder = output.with_name(f".{output.name}.unfinished")
-        self.state = read_state(self.folder / "state.json")
+        self.output, self.folder = output, output.with_name(f".{output.name}.unfinished")
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return read_state(self.folder / "state.json")
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep other runs from the same output. The lock dies with its process."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        lock = locket.lock_file((self.folder / _LOCK).absolute(), timeout=0)
+        try:
+            with suppress(OSError):  # Some network file systems have no locks.
+                lock.acquire()
+        except locket.LockError:
+            raise InputError(
+                f"Another run is writing {self.output}. Wait for it, or give another name."
+            ) from None
+        try:
+            yield
+        finally:
+            with suppress(locket.LockError):
+                lock.release()
+            if not self.state:
+                shutil.rmtree(self.folder, ignore_errors=True)
 
     def begin(self, **state: Any) -> None:
-        write_state(self.folder / "state.json", **state)
+        write_state(self.folder / "state.json", release=version("napari-invprob"), **state)
+
+    def mind_the_release(self) -> None:
+        if (release := self.state.get("release")) != version("napari-invprob"):
+            warn(
+                f"Release {release} began this run, and its pieces are kept. For a result from one"
+                " release alone, run it again with --overwrite when it is done."
+            )
 
     def done(self) -> set[int]:
         try:
@@ -87,4 +121,6 @@ class Journal:
     def discard(self) -> None:
         with suppress(OSError):
             (self.folder / "state.json").unlink()
-        shutil.rmtree(self.folder, ignore_errors=True)
+        for file in self.folder.glob("*"):
+            if file.name != _LOCK:
+                file.unlink()

@@ -132,21 +132,21 @@ class Order:
     device: str | None
 
 
-_latest: dict[str, Pieces] = {}
+_latest: dict[tuple[str, Shape], Pieces] = {}
 _preparing = threading.Lock()
 
 
 def _for_order(order: Order, number: int) -> Done | None:
     with compute.threads(1), devices.device(order.device):
         with _preparing, warnings_to(lambda _: None):  # The client has given these already.
-            if not (pieces := _latest.get(order.fingerprint)):
+            if not (pieces := _latest.get(key := (order.fingerprint, order.tile))):
                 stack, recipe = io.read(order.path, lazy=True), Recipe.from_toml(order.recipe)
                 pieces = Pieces.of(stack, recipe, order.wanted, 0.0, order.tile)
                 pieces.plan.adopt(order.choices)
                 for _ in pieces.settle():
                     pass
                 _latest.clear()
-                _latest[order.fingerprint] = pieces
+                _latest[key] = pieces
         return _solved(pieces, number)
 
 

@@ -28,12 +28,8 @@ class Task:
     def __init__(
         self, recipe: Recipe, file: Path, outputs: Mapping[str, Path], resources: Resources
     ) -> None:
-        self.recipe, self.file, self.outputs, self.resources = (
-            recipe.anchored(),
-            file,
-            outputs,
-            resources,
-        )
+        self.recipe, self.file = recipe.anchored(), file
+        self.outputs, self.resources = outputs, resources
         self.summaries: dict[int, str] = {}
         self.table: Any = None
         self.resumed = self.total = 0
@@ -44,9 +40,10 @@ class Task:
         with devices.device(self.resources.device):
             self.recipe.job.check_device()
         stack, journal = io.read(self.file, lazy=True), Journal(self.outputs[RESULT])
-        mark = fingerprint(self.file, self.recipe, [*self.outputs.items(), self.resources.device])
-        resumes = journal.state.get("fingerprint") == mark
-        tile = tuple(journal.state.get("tile", ())) if resumes else ()
+        outputs = [(name, str(path.absolute())) for name, path in self.outputs.items()]
+        mark = fingerprint(self.file, self.recipe, [*outputs, self.resources.device])
+        state = journal.state
+        tile = tuple(state.get("tile", ())) if state.get("fingerprint") == mark else ()
         pieces = Pieces.of(stack, self.recipe, list(self.outputs), self.resources.budget, tile)
         if stack.assumed and not self.recipe.axes and not isinstance(self.recipe.job, PointJob):
             warn(
@@ -56,11 +53,28 @@ class Task:
         yield from _on_device(pieces.settle(), self.resources.device)
         self.summaries, self.total = pieces.summaries, len(pieces.pieces)
         sinks = {name: Sink(self.outputs[name], like) for name, like in pieces.templates().items()}
-        resumes = resumes and all(sink.exists for sink in sinks.values())
+        try:
+            with journal.held():
+                yield from self._write(pieces, mark, sinks, journal)
+        except OSError as error:
+            kept = " What was finished is kept: run the same command again to go on."
+            raise InputError(
+                f"Cannot write {self.outputs[RESULT]}: {error.strerror or error}."
+                + (kept if journal.state else "")
+            ) from error
+
+    def _write(
+        self, pieces: Pieces, mark: str, sinks: Mapping[str, Sink], journal: Journal
+    ) -> Iterator[Progress]:
+        state = journal.state
+        same = (state.get("fingerprint"), state.get("tile")) == (mark, list(pieces.tile))
+        resumes = same and all(sink.exists for sink in sinks.values())
         done = journal.done() if resumes else set()
         try:
-            if not done:
-                if journal.state and not resumes:
+            if done:
+                journal.mind_the_release()
+            else:
+                if state and not resumes:
                     warn(
                         "The input or the recipe has changed since the last run, which starts anew."
                     )
@@ -71,11 +85,6 @@ class Task:
             self.resumed = len(done)
             yield from self._solve(pieces, mark, sinks, journal, done)
             self._finish(pieces, sinks, journal)
-        except OSError as error:
-            kept = " What was finished is kept: run the same command again to go on." * bool(done)
-            raise InputError(
-                f"Cannot write {self.outputs[RESULT]}: {error.strerror or error}.{kept}"
-            ) from error
         finally:
             if not done:
                 journal.discard()

@@ -69,4 +69,7 @@ class Sink:
 
     def discard(self) -> None:
         with suppress(OSError):
-            shutil.rmtree(self.partial) if self.partial.is_dir() else self.partial.unlink()
+            if self.partial.is_dir():
+                shutil.rmtree(self.partial)
+            else:
+                self.partial.unlink()
