@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +60,7 @@ class Stack:
     name: str = "image"
     metadata: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """A result holds its `recipe` as TOML text, and the `estimates` made for each channel."""
+    _: KW_ONLY
     companions: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     """Other arrays of the same file, by their role: "mask", "maps", "flats", "angles" and so on."""
     path: Path | None = field(default=None, repr=False)

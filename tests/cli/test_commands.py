@@ -221,3 +221,10 @@ def test_memory_sizes_tiles_and_needs_a_unit(run):
     run("deconvolve in.tif -o b.ome.zarr --psf psf.tif --lam 5 --memory 400kB --workers 2")
     assert 40 < snr(invprob.read("b.ome.zarr"), np.load("a.npy")) < 140
     assert "as in 2GB" in run("deconvolve in.tif -o c.npy --psf psf.tif --memory 2", status=2).err
+
+
+def test_help_has_a_heading_for_each_piece_and_says_whose_a_setting_is(run):
+    general, solver = run("run --help").out.split("\nSolver:\n")
+    assert "--tol" in solver
+    assert "(osem)" in solver.partition("--subsets")[2]
+    assert general.index("--workers") < general.index("\nForward model:\n") < general.index("--na")

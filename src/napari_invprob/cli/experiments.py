@@ -34,7 +34,7 @@ def _items(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
 
 
-@click.command()
+@options.command()
 @click.argument("file", metavar="IN", type=options.PATH)
 @options.output("DIR", "The folder for table.csv, figure.png and the results.")
 @click.option("--regularizers", default="", metavar="A,B", help="The regularizers to compare.")
@@ -110,7 +110,7 @@ def compare(
     say(f"Wrote {output}")
 
 
-@click.command(epilog=f"Samples: {', '.join(SAMPLES)}.")
+@options.command(epilog=f"Samples: {', '.join(SAMPLES)}.")
 @click.argument("name")
 @options.output("DIR", "The folder for the data, the truth and recipe.toml.")
 @options.settings_of(Simulation, Blinking, Spots, Brain)
@@ -137,7 +137,7 @@ def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
     say(f"Wrote {data}, {truth} and {recipe}")
 
 
-@click.command()
+@options.command()
 @click.argument("result", type=options.PATH)
 @click.argument("truth", type=options.PATH)
 @options.pixel_size

@@ -33,7 +33,7 @@ def localize(picture: Path | None, **given: Any) -> None:
         io.write(picture, Processing().render(table), overwrite=True)
 
 
-@click.command()
+@options.command()
 @click.argument("file", metavar="TABLE", type=options.PATH)
 @click.option("-o", "--output", type=options.PATH, help="The new table: .csv or .hdf5.")
 @options.settings_of(Processing)

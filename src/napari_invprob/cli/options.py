@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import fields as dataclass_fields
-from functools import reduce
-from itertools import chain
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 from dask.utils import parse_bytes
 
+from napari_invprob.cli import sections
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import Job
@@ -20,10 +20,14 @@ from napari_invprob.settings import Choice, Description, Settings
 S = TypeVar("S", bound=Settings)
 Decorator = Callable[[Callable[..., Any]], Any]
 
+command = partial(click.command, cls=sections.Command)
 PATH = click.Path(path_type=Path, readable=False)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 threads = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="Threads to use. [default: all]"
+)
+_device = click.option(
+    "--device", metavar="NAME", help="cpu, cuda, mps, or as in torch:cpu and cupy:1."
 )
 
 
@@ -51,12 +55,7 @@ def resources(device: bool) -> Decorator:
             callback=_bytes,
             help="The budget that sizes tiles, as in 2GB. [default: up to half of all]",
         ),
-        *[
-            click.option(
-                "--device", metavar="NAME", help="cpu, cuda, mps, or as in torch:cpu and cupy:1."
-            )
-        ]
-        * device,
+        *([_device] if device else []),
         threads,
         overwrite,
     )
@@ -69,7 +68,7 @@ def take_resources(given: dict[str, Any]) -> Resources:
 
 
 def together(*decorators: Decorator) -> Decorator:
-    return lambda command: reduce(lambda inner, outer: outer(inner), decorators[::-1], command)
+    return lambda function: reduce(lambda inner, outer: outer(inner), decorators[::-1], function)
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -82,7 +81,12 @@ pixel_size = click.option(
 
 
 _range = click.option(
-    "--range", nargs=2, metavar="LOW HIGH", help="Keep the result real, and between these values."
+    "--range",
+    cls=sections.Option,
+    section="Constraint",
+    nargs=2,
+    metavar="LOW HIGH",
+    help="Keep the result real, and between these values.",
 )
 
 
@@ -94,19 +98,22 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _fields(model: type[Settings], job: type[Job] | None = None) -> Iterator[Description]:
-    """The fields of a model and of everything that can be chosen within it, or with one `job`."""
+def _fields(model: type[Settings]) -> Iterator[Description]:
+    """The fields of a model and of everything that can be chosen within it."""
     for field in model.describe():
-        if job and field.name == "job":
-            yield from _fields(job)
-        elif field.name not in (
-            *getattr(model, "in_short_form", ()),
-            *(job.ignores if job else ()),
-        ):
-            yield field
-            for option in field.family.alternatives().values() if field.family else ():
-                if not (job and getattr(option, "joins_frames", False) and not job.has_frames):
-                    yield from _fields(option)
+        if field.name not in getattr(model, "in_short_form", ()):
+            yield from _under(field)
+
+
+def _under(field: Description, job: type[Job] | None = None) -> Iterator[Description]:
+    """A field and those of its options; with a `job`, as far as that takes them."""
+    if job and field.name == "job":
+        yield from _fields(job)
+    elif not (job and field.name in job.ignores):
+        yield field
+        for option in field.family.alternatives().values() if field.family else ():
+            if not (job and getattr(option, "joins_frames", False) and not job.has_frames):
+                yield from _fields(option)
 
 
 def _names(model: type[Settings]) -> set[str]:
@@ -117,28 +124,39 @@ def settings_of(
     *models: type[Settings], job: type[Job] | None = None, without: Collection[str] = ()
 ) -> Decorator:
     """Give a command an option for each setting. One not typed arrives as `None` or ()."""
-    fields: dict[str, Description] = {}
-    for field in chain.from_iterable(_fields(model, job) for model in models):
-        if field.name not in without:
-            fields.setdefault(field.name, field)
+    tops = [top for model in models for top in model.describe()]
+    owners: dict[str, tuple[Description, Description]] = {}
+    for top in sorted(tops, key=lambda top: top.name == "job"):  # --tol is first of all a solver's.
+        for field in _under(top, job):
+            if field.name not in without:
+                owners.setdefault(field.name, (top, field))
 
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
-        for field in reversed(fields.values()):
-            help, metavar = field.help, "|".join(field.words) or field.unit.upper() or "VALUE"
-            if field.family:
-                help, metavar = f"{help} {field.family.spellings()}", "NAME"
-            default = field.blank if field.default in (None, ()) else field.default
-            help += "" if default == "" else f" [default: {default}]"
-            metavar = field.unit if field.unit.startswith("µ") else metavar
-            repeats = bool(field.family) or field.annotation == ImageSources
-            metavar = "FILE" if field.annotation == ImageSources else metavar
-            option = click.option(_flag(field.name), metavar=metavar, help=help, multiple=repeats)
-            command = option(command)
-            if field.name == "constraint":
-                command = _range(command)
-        return command
+    ordered = sorted(owners.values(), key=lambda owned: tops.index(owned[0]))
+    return together(*(_option(field, top, job) for top, field in ordered))
 
-    return decorate
+
+def _option(field: Description, top: Description, job: type[Job] | None) -> Decorator:
+    help, metavar = field.help, "|".join(field.words) or field.unit.upper() or "VALUE"
+    if field.family:
+        help, metavar = f"{help} {field.family.spellings()}", "NAME"
+    elif field.annotation == ImageSources:
+        metavar = "FILE"
+    elif field.unit.startswith("µ"):
+        metavar = field.unit
+    if top.family and field != top and not (job and top.name == "job"):
+        takers = [n for n, kind in top.family.alternatives().items() if field.name in _names(kind)]
+        if len(takers) <= 3:
+            help = f"({', '.join(takers)}) {help}"
+    default = field.blank if field.default in (None, ()) else field.default
+    option = click.option(
+        _flag(field.name),
+        cls=sections.Option,
+        section=top.title if top.family else sections.GENERAL,
+        metavar=metavar,
+        help=help if default == "" else f"{help} [default: {default}]",
+        multiple=bool(field.family) or field.annotation == ImageSources,
+    )
+    return together(option, _range) if field.name == "constraint" else option
 
 
 def build(model: type[S], typed: Mapping[str, Any], base: Settings | None = None) -> S:

@@ -27,7 +27,7 @@ def job_command(
 ) -> options.Decorator:
     """`images` are the further outputs, each with what it holds."""
     return options.together(
-        click.command(job.name),
+        options.command(job.name),
         click.argument("file", metavar="IN", type=options.PATH),
         options.output("FILE", result),
         options.settings_of(Recipe, job=job, without=without),
@@ -111,7 +111,7 @@ def sources(**given: Any) -> None:
     apply(SourceFinding, ["foreground", "background", "residual"], given)
 
 
-@click.command()
+@options.command()
 @click.argument("recipe_file", metavar="RECIPE", type=options.PATH)
 @click.argument("files", metavar="IN...", nargs=-1, required=True, type=options.PATH)
 @options.output("DIR", "The folder for the results.")

@@ -87,8 +87,10 @@ class BatchPanel(Panel):
         rows = [{"file": file.name, "state": ""} for file in self.files]
         if self.batch:
             rows = [{"file": e.file.name, "state": self._state(e)} for e in self.batch.entries]
-        if rows != self._shown:
-            self.table.fill(rows) if rows else self.table.setRowCount(0)
+        if not rows:
+            self.table.setRowCount(0)
+        elif rows != self._shown:
+            self.table.fill(rows)
         self._shown = rows
 
     def _state(self, entry: Entry) -> str:
@@ -99,17 +101,11 @@ class BatchPanel(Panel):
     def show_progress(self, steps: list[Progress]) -> None:
         self._fill()
         if (batch := self.batch) and not self.worker.stopped:
-            left = batch.seconds_left
-            time = (
-                ""
-                if left is None
-                else f" About {left / 60:.0f} min left."
-                if left > 90
-                else f" About {left:.0f} s left."
-            )
-            self.status.setText(
-                f"File {steps[-1].image + 1} of {len(batch.entries)}: {steps[-1].stage}…{time}"
-            )
+            text = f"File {steps[-1].image + 1} of {len(batch.entries)}: {steps[-1].stage}…"
+            if (left := batch.seconds_left) is not None:
+                time = f"{left / 60:.0f} min" if left > 90 else f"{left:.0f} s"
+                text += f" About {time} left."
+            self.status.setText(text)
 
     def show_end(self) -> None:
         self._fill()

@@ -64,7 +64,15 @@ def stack_of(layer: Image) -> Stack:
     companions = hidden.stack.companions if hidden else {}
     path = hidden.stack.path if hidden and data is hidden.stack.data else file and file.path
     return Stack(
-        data, axes, sizes, interval, layer.name, metadata, companions, path or None, assumed
+        data,
+        axes,
+        sizes,
+        interval,
+        layer.name,
+        metadata,
+        companions=companions,
+        path=path or None,
+        assumed=assumed,
     )
 
 
