@@ -34,6 +34,9 @@ _COMPILE: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # Lets sums vectorize; keeps NaN and inf.
     "no_cfunc_wrapper": True,
+    # A call would reach one of several copies, which round differently; and which one depends on
+    # whether the code was just compiled or came from the cache.
+    "forceinline": True,
     "_nrt": False,  # No kernel allocates, and counting references to rows would cost half the time.
 }
 
@@ -50,9 +53,9 @@ def scalar_kernel(function: Callable[..., Any]) -> Any:
 
 
 def subkernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call, and that is inlined into them."""
+    """Compile a function that only kernels call."""
     options: dict[str, Any] = {**_COMPILE, "no_cpython_wrapper": True}
-    return numba.njit(forceinline=True, **options)(function)
+    return numba.njit(**options)(function)
 
 
 @contextmanager

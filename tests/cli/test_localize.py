@@ -1,6 +1,10 @@
 import csv
 import json
+import os
 import shlex
+import subprocess
+import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +89,13 @@ def test_bad_input(run, line, message):
     Path("cut.tif").write_bytes(Path("data.tif").read_bytes()[:30_000])
     assert message in run(line, status=2).err
     assert not list(Path().glob("out*"))
+
+
+def test_the_run_that_compiles_gives_the_table_of_later_ones(tmp_path):
+    assert main(["simulate", "molecules", "--frames", "2", "-o", str(tmp_path)]) == 0
+    fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for name in "ab":
+        command = [sys.executable, "-m", "napari_invprob", "run", "recipe.toml", "data.tif"]
+        subprocess.run([*command, "-o", name], cwd=tmp_path, env=fresh, check=True)
+    first, later = (file.read_bytes() for file in tmp_path.glob("?/*.csv"))
+    assert zlib.crc32(first) == zlib.crc32(later)

@@ -133,7 +133,9 @@ def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
         check_output(path, overwrite)
     io.write(data, experiment.data, overwrite=True)
     io.write(truth, experiment.truth, overwrite=True)
-    experiment.recipe.save(recipe, overwrite=True)
+    unnamed = data.suffix == ".npy" and len(experiment.data.shape) > 2
+    axes = {"axes": experiment.data.axes} if unnamed else {}
+    experiment.recipe.replace(**axes).save(recipe, overwrite=True)
     say(f"Wrote {data}, {truth} and {recipe}")
 
 
