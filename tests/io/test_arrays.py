@@ -84,3 +84,12 @@ def test_an_unclear_list_is_refused(tmp_path, text, message):
     (tmp_path / "d.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         read_numbers(tmp_path / "d.txt")
+
+
+@pytest.mark.parametrize("rest", ["50.5\n2;1,200", "50,5\n2;1.200", "50\n2;1,200"])
+def test_a_mark_that_may_group_thousands_is_not_guessed(tmp_path, rest):
+    (file := tmp_path / "d.csv").write_text(f"frame;duration\n1;{rest}\n")
+    with pytest.raises(InputError, match=r"Line 3 .* thousands"):
+        read_numbers(file)
+    file.write_text("frame;duration\n1;0,500\n2;1,200\n")
+    assert read_numbers(file) == [0.5, 1.2]

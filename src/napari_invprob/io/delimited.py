@@ -14,7 +14,7 @@ from napari_invprob.io.files import read_text
 _DELIMITERS = "\t;,|"
 _HEADER_WITHIN = 20  # Lines.
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null"}
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Table:
@@ -54,10 +54,10 @@ class Table:
                 pass
         commas = [cell for cell in cells if "," in cell]
         # "1,234" alone may be either; among points, or if all are like it, it is not guessed.
-        unclear = any("." in cell for cell in cells) or all(map(_GROUPED.fullmatch, commas))
+        unclear = any("." in cell for cell in cells) or all(map(GROUPED.fullmatch, commas))
         if unclear and not any("." in cell for column in self._cells for cell in column):
             unclear = not any(
-                "," in c and not _GROUPED.fullmatch(c) for col in self._cells for c in col
+                "," in c and not GROUPED.fullmatch(c) for col in self._cells for c in col
             )
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from napari_invprob.errors import InputError
+from napari_invprob.io.delimited import GROUPED
 from napari_invprob.io.files import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
@@ -29,7 +30,20 @@ def read_numbers(path: Path) -> list[float]:
     for number, cell in cells:
         if not _NUMBER.fullmatch(cell):
             raise InputError(f"Line {number} of {path} has {cell[:40]!r}, which is not a number.")
+    _check_marks(cells, path)
     return [float(cell.replace(",", ".")) for _, cell in cells]
+
+
+def _check_marks(cells: Lines, path: Path) -> None:
+    """A mark may group thousands if both kinds are used, or if no comma is plainly decimal."""
+    commas, points = ([cell for _, cell in cells if mark in cell] for mark in ",.")
+    if commas and (points or all(map(GROUPED.fullmatch, commas))):
+        for number, cell in cells:
+            if GROUPED.fullmatch(cell):
+                raise InputError(
+                    f"Line {number} of {path} has {cell!r}, whose mark may be decimal or group"
+                    " thousands. Use decimal points, and no thousands separator."
+                )
 
 
 def _word(heading: str) -> str:
