@@ -52,11 +52,10 @@ def series(count):
 
 def frames():
     tubes = invprob.read(DATA.parent / "smlm" / "tubes.tif").data
-    for count in (30, 300):
-        print(
-            "deconvolve", count, measured(f"deconvolve {series(count)} -o out{count}.tif {OPTICS}")
-        )
-    for count in (361, 3610):
+    for count in (3, 30, 300):  # The first run of each job compiles.
+        line = f"deconvolve {series(count)} -o out{count}.tif {OPTICS}"
+        print("deconvolve", count, measured(line))
+    for count in (300, 361, 3610):
         tifffile.imwrite("movie.tif", np.resize(tubes, (count, 64, 64)))
         print("localize", count, measured(f"localize movie.tif -o out{count}.csv --pixel-size 100"))
 
@@ -93,13 +92,16 @@ def volume():
 
 
 def workers():
-    line = f"deconvolve {series(1000)} {OPTICS} --overwrite -o"
-    print("one thread", measured(f"{line} local.npy --threads 1"), "two", measured(f"{line} b.npy"))
-    for count in (1, 2):
-        with cluster(".", count) as (address, _):
-            measured(f"deconvolve {series(12)} {OPTICS} --overwrite -o b.npy --scheduler {address}")
-            print(count, "worker(s)", measured(f"{line} b.npy --scheduler {address}")[0])
-        assert np.array_equal(np.load("local.npy"), np.load("b.npy"))
+    line, warm = (f"deconvolve {series(count)} {OPTICS} --overwrite -o" for count in (1000, 12))
+    measured(f"{warm} b.npy")
+    for _ in range(3):
+        for count in (1, 2):
+            print(count, "thread(s)", measured(f"{line} local.npy --threads {count}")[0])
+        for count in (1, 2):
+            with cluster(".", count) as (address, _):
+                measured(f"{warm} b.npy --scheduler {address}")
+                print(count, "worker(s)", measured(f"{line} b.npy --scheduler {address}")[0])
+            assert np.array_equal(np.load("local.npy"), np.load("b.npy"))
 
 
 def kills():
