@@ -34,7 +34,7 @@ def measured(line, cap=None):
     while process.poll() is None:  # The child's rusage would count this process's memory too.
         status = Path(f"/proc/{process.pid}/status").read_text()
         peak = max([peak, *(int(row.split()[1]) for row in status.splitlines() if "VmHWM" in row)])
-        time.sleep(0.02)
+        time.sleep(0.1)
     assert process.returncode == 0, process.stderr.read()
     return round(time.perf_counter() - started, 1), round(peak / 1e3)
 

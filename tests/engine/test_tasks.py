@@ -207,7 +207,7 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(tmp_path, expe
 def test_a_worker_cuts_anew_when_only_the_tiles_change():
     def first_piece(tile):
         order = Order("same", Path("in.tif"), recipe(lam=5).to_toml(), ("result",), tile, {}, None)
-        return _for_order(order, 0).solved.images["result"][1].shape
+        return _for_order(order, [0])[0].solved.images["result"][1].shape
 
     assert first_piece((40, 40)) == (1, 40, 40) != first_piece((40, 33))
 

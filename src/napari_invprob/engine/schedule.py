@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextvars
 import queue
 import threading
+from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from napari_invprob.errors import InputError, warnings_to
 from napari_invprob.jobs.recipe import Recipe
 
 _PATIENCE_S = 0.1  # Between the pauses at which a run can be dropped.
+_MOST_PIECES, _MOST_BYTES = 8, 2**27  # In one task of a cluster, which costs some 20 ms itself.
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ _latest: dict[tuple[str, Shape], Pieces] = {}
 _preparing = threading.Lock()
 
 
-def _for_order(order: Order, number: int) -> Done | None:
+def _for_order(order: Order, numbers: Sequence[int]) -> list[Done | None]:
     with compute.threads(1), devices.device(order.device):
         with _preparing, warnings_to(lambda _: None):  # The client has given these already.
             if not (pieces := _latest.get(key := (order.fingerprint, order.tile))):
@@ -147,13 +148,17 @@ def _for_order(order: Order, number: int) -> Done | None:
                     pass
                 _latest.clear()
                 _latest[key] = pieces
-        return _solved(pieces, number)
+        return [_solved(pieces, number) for number in numbers]
 
 
 def on_cluster(
-    order: Order, numbers: Sequence[int], address: str
+    order: Order, numbers: Sequence[int], memory: float, address: str
 ) -> Iterator[Done | Progress | None]:
-    """The workers read the file themselves. Dask gives a dead worker's pieces to the others."""
+    """The workers read the file themselves. Dask gives a dead worker's pieces to the others.
+
+    Pieces that need little `memory` go several to a task, but fewer towards the end, so that the
+    workers finish together.
+    """
     try:
         import distributed
     except ImportError:
@@ -167,27 +172,26 @@ def on_cluster(
             f"No scheduler answers at {address} ({error}). Start one with 'dask scheduler'."
         ) from None
     with client:
-        waiting, running = iter(numbers), set[Any]()
-        while True:
-            room = 3 * max(sum(client.nthreads().values()), 1) - len(running)
-            running |= {
-                client.submit(_for_order, order, n, pure=False)
-                for n in islice(waiting, max(room, 0))
-            }
-            if not running:
-                return
+        waiting, running = deque(numbers), set[Any]()
+        most = min(_MOST_PIECES, int(_MOST_BYTES // max(memory, 1)))
+        while waiting or running:
+            threads = sum(client.nthreads().values())
+            while waiting and len(running) < (room := 3 * max(threads, 1)):
+                count = max(min(most, len(waiting) // (2 * room)), 1)
+                group = [waiting.popleft() for _ in range(count)]
+                running.add(client.submit(_for_order, order, group, pure=False))
             try:
                 with client.as_current():
                     ready = distributed.wait(running, _PATIENCE_S * 5, "FIRST_COMPLETED").done
             except TimeoutError:
-                yield None if client.nthreads() else Progress("Waiting for a worker")
+                yield None if threads else Progress("Waiting for a worker")
                 continue
             except (distributed.CancelledError, OSError) as error:
                 raise InputError(f"The cluster was lost ({error!r}).") from None
             for future in ready:
                 running.remove(future)
                 try:
-                    yield future.result()
+                    yield from future.result()
                 except distributed.KilledWorker:
                     raise InputError(
                         "A piece killed each worker that took it. Lower --memory."

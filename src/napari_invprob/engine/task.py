@@ -47,7 +47,7 @@ class Task:
         pieces = Pieces.of(stack, self.recipe, list(self.outputs), self.resources.budget, tile)
         if stack.assumed and not self.recipe.axes and not isinstance(self.recipe.job, PointJob):
             warn(
-                f"{self.file.name} does not name its axes, so they are taken as"
+                "The file does not name its axes, so they are taken as"
                 f" {pieces.plan.stack.axes}. Set them with --axes."
             )
         yield from _on_device(pieces.settle(), self.resources.device)
@@ -107,7 +107,7 @@ class Task:
                 choices,
                 resources.device,
             )
-            events = on_cluster(order, todo, resources.scheduler)
+            events = on_cluster(order, todo, pieces.memory, resources.scheduler)
         counts, said = Counter[str](), set()
         with closing(events):
             for event in _on_device(events, resources.device):
