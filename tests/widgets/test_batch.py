@@ -21,6 +21,11 @@ def test_a_batch_goes_on_past_a_bad_file_and_lists_it(
     wait(batch)
     assert batch.status.text() == "1 done, 1 failed."
     assert "bad.tif" in batch.table.item(0, 1).text()
+    batch.resize(320, 500)
+    batch.show()
+    qtbot.waitUntil(lambda: batch.table.rowHeight(0) >= batch.table.sizeHintForRow(0))
+    assert batch.table.rowHeight(0) > 2 * batch.table.rowHeight(1)
+    assert not batch.table.horizontalScrollBar().isVisible()
     result = invprob.read(tmp_path / "out" / "good_deconvolved.tif")
     np.testing.assert_array_equal(result.data, invprob.run(recipe(), observed(scene())).data)
     assert not notices

@@ -26,7 +26,7 @@ class BatchPanel(Panel):
         self.files: list[Path] = []
         self.batch: Batch | None = None
         self._shown: list[dict[str, str]] = []
-        self.table = Rows({"file": "file", "state": "state"})
+        self.table = Rows({"file": "file", "state": "state"}, wrapped=True)
         self.folder = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, label="Results in")
         formats = [
             ("The usual one", None),

@@ -9,6 +9,7 @@ from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Slider
 from napari.components import ViewerModel
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QCheckBox,
@@ -113,11 +114,18 @@ class Ticks(QGroupBox):
 
 
 class Rows(QTableWidget):
-    """Rows to read and select. It shows the columns that have a heading."""
+    """Rows to read and select. It shows the columns that have a heading.
 
-    def __init__(self, headings: Mapping[str, str]) -> None:
+    If `wrapped`, the last column takes the width that is left, and its text breaks into lines.
+    """
+
+    def __init__(self, headings: Mapping[str, str], wrapped: bool = False) -> None:
         super().__init__()
-        self._headings = headings
+        self._headings, self._wrapped = headings, wrapped
+        if wrapped and (header := self.horizontalHeader()) is not None:
+            header.setStretchLastSection(True)
+            # The signal comes before the column has its new width.
+            header.sectionResized.connect(lambda: QTimer.singleShot(0, self.resizeRowsToContents))
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
@@ -134,7 +142,10 @@ class Rows(QTableWidget):
             for j, key in enumerate(keys):
                 digits = 4 if key.endswith("_db") else 3
                 self.setItem(i, j, QTableWidgetItem(shown(values[key], digits)))
-        self.resizeColumnsToContents()
+        for j in range(len(keys) - self._wrapped):
+            self.resizeColumnToContents(j)
+        if self._wrapped:
+            self.resizeRowsToContents()
 
 
 class LayerBox(ComboBox):
