@@ -1,10 +1,7 @@
 """Localization: accuracy, speed and scaling. Name the parts to run; `picasso` needs that peer."""
 
 import sys
-import tempfile
-import tracemalloc
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scipy.fft
@@ -167,17 +164,6 @@ def scaling():
         print(
             f"| {method} | " + ", ".join(f"{1e6 * t / n:.1f}" for (n, _), t in times.items()) + " |"
         )
-    print("| frames of 256² | file, MB | peak memory, MB |")
-    movie = Blinking(structure="uniform", density=0.02, size=256, frames=100).record()[0]
-    with tempfile.TemporaryDirectory() as folder:
-        for repeats in (1, 10):
-            path = Path(folder) / f"{repeats}.tif"
-            invprob.write(path, movie.replace(data=np.tile(movie.data, (repeats, 1, 1))))
-            tracemalloc.start()
-            invprob.localize(invprob.read(path, lazy=True))
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            print(f"| {100 * repeats} | {path.stat().st_size / 1e6:.0f} | {peak / 1e6:.0f} |")
 
 
 def picasso():
