@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce, wraps
+from functools import cached_property, reduce
 from numbers import Real
 from operator import matmul
 from typing import Any
@@ -17,15 +17,10 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 from napari_invprob.arrays import (
     Array,
     inner,
-    is_complex,
-    joined,
-    like,
-    namespace,
     norm,
-    to_numpy,
 )
-from napari_invprob.errors import InputError
 from napari_invprob.operators.map import Map
+from napari_invprob.operators.support import on_host
 
 
 class Operator(Map):
@@ -202,45 +197,6 @@ def _product(left: Operator, right: Operator) -> Operator | None:
     if _transposes(left, right) and not isinstance(normal := right.normal, Composition):
         return normal
     return left._times(right) or right._after(left)
-
-
-def by_parts(apply: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
-    """For the methods of a real operator that take only real arrays."""
-
-    @wraps(apply)
-    def either(operator: Operator, x: Array) -> Array:
-        if not is_complex(x):
-            return apply(operator, x)
-        xp = namespace(x)
-        return joined(apply(operator, xp.real(x)), apply(operator, xp.imag(x)))
-
-    return either
-
-
-def on_host(apply: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
-    """For methods that take only NumPy's arrays. Others make the trip to the processor and back."""
-
-    @wraps(apply)
-    def anywhere(operator: Operator, x: Array) -> Array:
-        return like(apply(operator, to_numpy(x)), x)
-
-    return anywhere
-
-
-def reciprocal(values: Array) -> Array:
-    """1 / values, but zero for those that are lost in rounding."""
-    xp, size = namespace(values), abs(values)
-    kept = size > 1e-12 * float(xp.max(size))
-    return xp.astype(kept, size.dtype) / xp.where(kept, values, like(1.0, values))
-
-
-def chosen_axes(axes: Sequence[int] | None, ndim: int) -> tuple[int, ...]:
-    """`axes` counted from the front, or all of them."""
-    if axes is None:
-        return tuple(range(ndim))
-    if not all(-ndim <= axis < ndim for axis in axes) or len({a % ndim for a in axes}) < len(axes):
-        raise InputError(f"The axes {tuple(axes)} are not distinct axes of a {ndim}-D array.")
-    return tuple(axis % ndim for axis in axes)
 
 
 class Identity(Operator):

@@ -13,7 +13,8 @@ from scipy import sparse
 from napari_invprob.arrays import Array, aligned, compilable, like
 from napari_invprob.compute import kernel, subkernel, uint64
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator, by_parts
+from napari_invprob.operators.base import Operator
+from napari_invprob.operators.support import by_parts
 
 
 class BinnedConvolution(Operator):

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from napari_invprob.arrays import Array, namespace, real
-from napari_invprob.operators.base import Adjoint, Identity, Operator, chosen_axes
+from napari_invprob.operators.base import Adjoint, Identity, Operator
 from napari_invprob.operators.diagonal import Diagonal
+from napari_invprob.operators.support import chosen_axes
 
 
 class Broadcast(Operator):

@@ -11,12 +11,13 @@ import numpy as np
 from napari_invprob.arrays import Array, conjugate, floating, is_complex, like, namespace
 from napari_invprob.errors import InputError
 from napari_invprob.operators import blocked
-from napari_invprob.operators.base import Identity, Operator, by_parts, chosen_axes, reciprocal
+from napari_invprob.operators.base import Identity, Operator
 from napari_invprob.operators.fourier import (
     filter_in_place,
     irfft,
     rfft,
 )
+from napari_invprob.operators.support import by_parts, chosen_axes, reciprocal
 from napari_invprob.operators.window import Crop, Pad
 
 

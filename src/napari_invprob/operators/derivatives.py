@@ -6,8 +6,8 @@ from itertools import combinations
 
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import chosen_axes
 from napari_invprob.operators.stencil import Filter, Stencil
+from napari_invprob.operators.support import chosen_axes
 
 
 class Gradient(Stencil):

@@ -5,7 +5,8 @@ from functools import cached_property
 
 from napari_invprob.arrays import Array, conjugate, floating, is_complex, like, namespace, squared
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Identity, Operator, reciprocal
+from napari_invprob.operators.base import Identity, Operator
+from napari_invprob.operators.support import reciprocal
 
 
 class Diagonal(Operator):

@@ -9,9 +9,10 @@ import scipy.fft
 from napari_invprob.arrays import Array, aligned, compilable, floating, namespace
 from napari_invprob.compute import kernel, parallel_map, subkernel, uint64
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator, by_parts
+from napari_invprob.operators.base import Operator
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.stencil import add_scaled
+from napari_invprob.operators.support import by_parts
 from napari_invprob.operators.window import Crop
 
 _SPARE = 7

@@ -11,7 +11,8 @@ import pywt
 
 from napari_invprob.arrays import Array, copy, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Unitary, by_parts
+from napari_invprob.operators.base import Unitary
+from napari_invprob.operators.support import by_parts
 
 _MOMENTS = 3  # Daubechies' filters of length 6.
 

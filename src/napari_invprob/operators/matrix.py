@@ -10,7 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from napari_invprob.arrays import Array
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator, on_host
+from napari_invprob.operators.base import Operator
+from napari_invprob.operators.support import on_host
 
 
 class Matrix(Operator):

@@ -9,8 +9,9 @@ import numpy as np
 
 from napari_invprob.arrays import Array, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Identity, Operator, by_parts
+from napari_invprob.operators.base import Identity, Operator
 from napari_invprob.operators.convolution import Convolution
+from napari_invprob.operators.support import by_parts
 
 
 class Mixing(Operator):

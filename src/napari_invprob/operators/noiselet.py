@@ -8,7 +8,8 @@ from scipy.linalg import hadamard
 
 from napari_invprob.arrays import Array, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Unitary, by_parts
+from napari_invprob.operators.base import Unitary
+from napari_invprob.operators.support import by_parts
 
 _RADIX = 32  # Butterflies of this size are matrix products, which beat a loop over pairs.
 

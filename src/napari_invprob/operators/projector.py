@@ -19,9 +19,10 @@ from scipy import ndimage
 from napari_invprob.arrays import Array
 from napari_invprob.compute import kernel, parallel_map, subkernel, threads_for, uint64
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator, by_parts, on_host
+from napari_invprob.operators.base import Operator
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.fourier import frequencies
+from napari_invprob.operators.support import by_parts, on_host
 
 
 class Projector(Operator):

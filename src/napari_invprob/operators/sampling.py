@@ -10,10 +10,11 @@ import numpy as np
 
 from napari_invprob.arrays import Array, namespace, to_numpy
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator, SemiOrthogonal, Unitary, on_host
+from napari_invprob.operators.base import Operator, SemiOrthogonal, Unitary
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.diagonal import Diagonal
 from napari_invprob.operators.fourier import rfft
+from napari_invprob.operators.support import on_host
 
 
 class Downsample(SemiOrthogonal):

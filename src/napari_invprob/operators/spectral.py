@@ -9,17 +9,11 @@ from functools import cached_property
 import scipy.fft
 
 from napari_invprob.arrays import Array, Shape, conjugate, like, namespace, real, squared
-from napari_invprob.operators.base import (
-    Identity,
-    Operator,
-    Unitary,
-    chosen_axes,
-    on_host,
-    reciprocal,
-)
+from napari_invprob.operators.base import Identity, Operator, Unitary
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.diagonal import Diagonal
 from napari_invprob.operators.fourier import fft
+from napari_invprob.operators.support import chosen_axes, on_host, reciprocal
 
 
 class DFT(Unitary):

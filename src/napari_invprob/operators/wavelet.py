@@ -10,7 +10,7 @@ import pywt
 
 from napari_invprob.arrays import Array, like, namespace
 from napari_invprob.errors import InputError
-from napari_invprob.operators.base import Operator, by_parts
+from napari_invprob.operators.base import Operator
 from napari_invprob.operators.convolution import Convolution
 from napari_invprob.operators.fourier import (
     filter_in_place,
@@ -18,6 +18,7 @@ from napari_invprob.operators.fourier import (
     irfft,
     rfft,
 )
+from napari_invprob.operators.support import by_parts
 
 
 class WaveletDetails(Operator):

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from napari_invprob.arrays import Array, inner, like, namespace
 from napari_invprob.operators import Convolution, Identity, Operator
-from napari_invprob.operators.base import reciprocal
 from napari_invprob.operators.spectral import ComplexConvolution
+from napari_invprob.operators.support import reciprocal
 
 
 def invertible(system: Operator) -> bool:
