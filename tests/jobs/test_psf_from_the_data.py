@@ -8,8 +8,11 @@ from scipy import ndimage, signal
 import napari_invprob as invprob
 from napari_invprob import Recipe, Stack, deconvolve
 from napari_invprob.analysis.shells import resolutions
+from napari_invprob.errors import findings_to
 from napari_invprob.jobs.deconvolution.kernels import Kernels
+from napari_invprob.jobs.imaging import search
 from napari_invprob.operators import Crop
+from napari_invprob.steps import finished
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_invprob.InvprobWarning")
 
@@ -144,6 +147,28 @@ def test_sampling_far_below_nyquist_is_reported(pixel, found):
 def test_a_lam_at_the_end_of_its_range_is_reported():
     noise = np.random.default_rng(0).normal(100, 5, (96, 96))
     assert "lam-highest" in codes(deconvolve(noise, AIRY))
+
+
+def test_sparse_beads_may_have_the_smallest_lam_without_a_warning():
+    rng, beads = np.random.default_rng(0), np.zeros((96, 96))
+    beads[tuple(rng.integers(8, 88, (2, 10)))] = 1e4
+    truth = ndimage.gaussian_filter(beads, 1) + 100
+    data = ndimage.gaussian_filter(truth, 2) + rng.normal(0, 5, truth.shape)
+    psf, settings = invprob.Gaussian(fwhm=471), {"pixel_size": 100, "regularizer": "goods"}
+    result, smoother = (deconvolve(data, psf, strength=k, **settings) for k in (1, 2.5))
+    assert "lam-lowest" not in codes(result)
+    assert snr(result, truth) > snr(smoother, truth)
+
+
+@pytest.mark.parametrize(("best", "reported"), [(-3, False), (-5, True)])
+def test_the_smallest_lam_is_reported_if_the_error_still_falls(best, reported):
+    def terms(step):
+        yield
+        return search.Terms(1 + (step - best) ** 2, 0, 1)
+
+    with findings_to((found := []).append):
+        finished(search._check_range(-3, terms))
+    assert [one.code for one in found] == ["lam-lowest"] * reported
 
 
 @pytest.mark.parametrize("photons", [30, 1000])

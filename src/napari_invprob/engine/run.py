@@ -252,5 +252,4 @@ class Run:
 
 
 def _kind(finding: Finding) -> object:
-    alike = finding.count is None and finding.code != "other"
-    return finding.code if alike else (finding.code, finding.cause)
+    return finding.code if finding.count is None else (finding.code, finding.cause)

@@ -52,10 +52,10 @@ _HEADINGS = {
     "rmse_nm": "error, nm",
     "molecules": "molecules",
     "sources": "sources",
-    "seconds": "seconds",
-    "iterations": "iterations",
     "residual_rms": "misfit / noise",
     "residual_correlation": "pattern in misfit",
+    "seconds": "seconds",
+    "iterations": "iterations",
     "error": "problem",
 }
 
@@ -84,7 +84,8 @@ class ComparePanel(Panel):
         self.powers = LineEdit(
             value="1, 0.9, 0.7, 0.4", label="p", tooltip="Each is a result of ℓp total variation."
         )
-        strengths = row(self.lowest, self.highest, self.count, label="Strengths")
+        to, within, steps = (Label(value=word) for word in ("to", "in", "steps"))
+        strengths = row(self.lowest, to, self.highest, within, self.count, steps, label="Strengths")
         settings = Container(widgets=[strengths, self.truth, self.powers])
         self.powers.visible = False
         self.regularizers.boxes["tvp"].toggled.connect(
@@ -230,6 +231,8 @@ class ComparePanel(Panel):
             verdict = "Move the slider, or pick a row."
             if favoured := sweep.favoured:
                 verdict = f"The data favour ★ {self.grid.titles[favoured[0].label]}."
+                if not self.table.selectedItems() and self.grid.index == favoured[1]:
+                    self.table.selectRow([row[:2] for row in self._rows].index(favoured))
             failed = f" {len(errors)} failed. {self.worded(errors[0])}" if errors else ""
             self.status.setText(f"Done. {verdict}{failed}")
 
@@ -289,17 +292,16 @@ class ComparePanel(Panel):
         if self.grid and self.grid.source not in self.viewer.layers:
             self.stop()
 
-    def _sweep(self) -> Sweep:
-        assert self.sweep
-        return self.sweep
-
     def _save_table(self) -> None:
-        if path := ask_save(self, "Save table", "comparison.csv", "Tables (*.csv)"):
-            write_table(path, report.table(self._sweep(), self._rows))
+        if self.sweep and (
+            path := ask_save(self, "Save table", "comparison.csv", "Tables (*.csv)")
+        ):
+            write_table(path, report.table(self.sweep, self._rows))
 
     def _save_figure(self) -> None:
-        if path := ask_save(self, "Save figure", "comparison.png", "Pictures (*.png)"):
-            write_figure(path, report.plots(self._sweep()))
+        kinds = "Pictures (*.png)"
+        if self.sweep and (path := ask_save(self, "Save figure", "comparison.png", kinds)):
+            write_figure(path, report.plots(self.sweep))
 
 
 def _titles(recipes: Mapping[str, Recipe]) -> dict[str, str]:

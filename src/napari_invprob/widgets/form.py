@@ -7,15 +7,14 @@ from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Container, FloatSlider, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit
 from napari.components import ViewerModel
 
-from napari_invprob.inputs.images import ImageSources
-from napari_invprob.jobs.assembled.custom import PartList
 from napari_invprob.settings import Choice, Description, Settings
 from napari_invprob.stack import Stack
 from napari_invprob.widgets.chain import ChainEditor
-from napari_invprob.widgets.controls import ImagePicker, narrow
+from napari_invprob.widgets.controls import ImagePicker
+from napari_invprob.widgets.fields import control_for, set_state, state_of, text_of
 from napari_invprob.widgets.origin_tags import FILE, MEASURED, TYPED, Tag, estimate, rounded
 
 S = TypeVar("S", bound=Settings)
@@ -112,7 +111,7 @@ class Form(Generic[S]):
                 self.controls[path] = self._control(field, options)
                 wide = isinstance(self.controls[path], ChainEditor)
                 (self.wide if wide else part).append(control := self.controls[path])
-                self._blank[path], self._described[path] = _state_of(control), field
+                self._blank[path], self._described[path] = state_of(control), field
                 if isinstance(control, LineEdit):
                     self.tags[path] = Tag(control.native)
                     control.changed.connect(self._label_boxes)
@@ -121,28 +120,12 @@ class Form(Generic[S]):
                 self._add(option, f"{path}.", advanced or field.advanced, (*within, field.family))
 
     def _control(self, field: Description, options: list[type[Choice]]) -> Any:
-        label = f"{field.title} ({field.unit})" if field.unit else field.title
-        label = label.replace(") (", ", ")
-        if field.annotation == ImageSources:
-            return ImagePicker(self._viewer, label=label)
-        if field.annotation == PartList:
-            return ChainEditor(lambda part: Form(part, self._viewer), label="")
-        if field.annotation is bool:
-            return CheckBox(value=field.default, text=label)
-        if field.is_switch:
-            states = [(field.blank or "automatic", None), ("yes", True), ("no", False)]
-            return narrow(ComboBox(choices=states, value=field.default, label=label))
+        control = control_for(field, options, self._viewer, lambda part: Form(part, self._viewer))
         if field.live:
-            low, high = field.live
-            slider = FloatSlider(value=field.default, min=low, max=high, step=0.01, label=label)
-            slider.changed.connect(lambda: self._on_live())
-            return slider
-        if not options and not field.words:
-            return LineEdit(label=label)
-        choices: list[Any] = [(option.label, option.name) for option in options]
-        box = narrow(ComboBox(choices=choices or field.words, value=field.default, label=label))
-        box.changed.connect(self._chosen)
-        return box
+            control.changed.connect(lambda: self._on_live())
+        elif isinstance(control, ComboBox) and not field.is_switch:
+            control.changed.connect(self._chosen)
+        return control
 
     def _chosen(self) -> None:
         self._refresh()
@@ -216,7 +199,10 @@ class Form(Generic[S]):
         for path, field in self._active(self.model):
             if path not in self.tags:
                 continue
-            hint, origin = field.blank if field.default in (None, ()) else _text(field.default), ""
+            hint, origin = (
+                field.blank if field.default in (None, ()) else text_of(field.default),
+                "",
+            )
             hint = "needed" if path == self.marked else blanks.get(path, hint)
             if path in stated:
                 hint, origin = rounded(stated[path]), FILE
@@ -241,7 +227,7 @@ class Form(Generic[S]):
             self._suggested[model] = filled = {}
             for name, value in model.suggested(stack or _NO_DATA).items():
                 if not self._described[path := chosen[model] + name].family:
-                    filled[path] = _text(value) if path in self.tags else value
+                    filled[path] = text_of(value) if path in self.tags else value
                     self._replace(path, self._blank[path], filled[path])
         self._from_file |= {p: v for own in self._suggested.values() for p, v in own.items()}
         self._label_boxes()
@@ -282,14 +268,14 @@ class Form(Generic[S]):
         return path in self.tags and not self.controls[path].value.strip()
 
     def state(self) -> FormState:
-        values = {path: _state_of(control) for path, control in self.controls.items()}
+        values = {path: state_of(control) for path, control in self.controls.items()}
         return FormState(values, dict(self._defaults), dict(self._from_file), dict(self._suggested))
 
     def restore(self, state: FormState) -> None:
         for path, control in self.controls.items():
-            if (wanted := state.values.get(path, self._blank[path])) != _state_of(control):
+            if (wanted := state.values.get(path, self._blank[path])) != state_of(control):
                 with control.changed.blocked():
-                    _set_state(control, wanted)
+                    set_state(control, wanted)
         self._defaults, self._from_file = dict(state.defaults), dict(state.from_file)
         self._suggested, self._stack = dict(state.suggested), None
         self._refresh()
@@ -371,42 +357,10 @@ class Form(Generic[S]):
         self._defaults[path] = field.default
         with control.changed.blocked():
             if isinstance(control, LineEdit):
-                control.value = "" if value == field.default else _text(value)
+                control.value = "" if value == field.default else text_of(value)
             else:
                 if field.live:
                     control.min = min(control.min, value)
                 control.value = value.name if field.family else value
         for inner, described in self._fields(type(value), f"{path}.") if field.family else ():
             self._load(inner, described, getattr(value, described.name))
-
-
-class _Pick(NamedTuple):
-    """The value of a drop-down list, which may not be among its entries later on."""
-
-    value: Any
-    label: str
-
-
-def _state_of(control: Any) -> Any:
-    if isinstance(control, ImagePicker | ChainEditor):
-        return control.state
-    if isinstance(control, ComboBox):
-        return _Pick(control.value, control.current_choice)
-    return control.value
-
-
-def _set_state(control: Any, state: Any) -> None:
-    if isinstance(control, ImagePicker | ChainEditor):
-        control.state = state
-    elif isinstance(state, _Pick):
-        if state.value not in control.choices:
-            control.set_choice(state.label, state.value)
-        control.value = state.value
-    else:
-        control.value = state
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, tuple):
-        return ", ".join(map(_text, value))
-    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -27,6 +27,8 @@ class Readiness(QObject):
         super().__init__(parent)
         self.obstacle = ""
         """Why Run would fail."""
+        self._awaited = False
+        """Whether the check under way is of the present settings."""
         self._request, self._worker, self._timer = request, Worker(self), QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._check)
@@ -54,15 +56,15 @@ class Readiness(QObject):
             yield Progress(PREPARING)
             Plan(stack, recipe)
 
-        self._wanted = True
+        self._awaited = True
         self._worker.start(work)
 
     def _checked(self, error: Exception | None) -> None:
-        if self._wanted and not self._timer.isActive():
+        if self._awaited and not self._timer.isActive():
             self._set(str(error) if isinstance(error, InputError) else "")
 
     def _set(self, obstacle: str) -> None:
-        self._wanted = False
+        self._awaited = False
         if obstacle != self.obstacle:
             self.obstacle = obstacle
             self.changed.emit()

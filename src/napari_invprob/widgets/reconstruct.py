@@ -20,10 +20,8 @@ from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.engine.run import Run
 from napari_invprob.errors import InputError, explain
 from napari_invprob.jobs.base import Job
-from napari_invprob.jobs.imaging.regularizers import Regularizer, Unregularized
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.script import python_script
-from napari_invprob.solvers import Solver
 from napari_invprob.widgets import cutouts, layers, origins, saving, words
 from napari_invprob.widgets.before_after import BeforeAfter
 from napari_invprob.widgets.contrast import SharedContrast
@@ -36,10 +34,10 @@ from napari_invprob.widgets.controls import (
     row,
 )
 from napari_invprob.widgets.details import Details
-from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.layer_settings import LayerSettings, own_recipe
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.readiness import Readiness
+from napari_invprob.widgets.recipe_form import RecipeForm
 from napari_invprob.widgets.session import LARGE, Ask, Session, shown
 
 _open_panels: list[weakref.ref[ReconstructPanel]] = []
@@ -94,13 +92,13 @@ class ReconstructPanel(Panel):
         self.same_button = self.button(
             "Same as…", "Take the settings of another layer.", self._offer_settings
         )
-        self.form = Form(
-            Recipe,
+        self.form = RecipeForm(
             self.viewer,
-            without=["strength"],
+            lambda: None if self.input.value is None else layers.stack_of(self.source),
             on_choice=self._adapt,
             on_live=lambda: self.attempt(self._follow),
         )
+        self.chain = self.form.chain
         self.place(self.body, row(self.input, opener, self.same_button))
         self.diagnostics = CheckBox(
             text="Show what the result does not explain",
@@ -125,12 +123,6 @@ class ReconstructPanel(Panel):
         self.place_form(
             self.form, extras=[self.cut_button, self.diagnostics, self.costly, self.copy_button]
         )
-        self.chain, shape = self.form.controls["job.operators"], self.form.controls["job.shape"]
-        self.chain.context = lambda: (
-            self.input.value and layers.stack_of(self.source),
-            shape.value,
-        )
-        shape.changed.connect(lambda: self.chain.check())
 
     def _make_footer(self) -> None:
         """It has one height, and each control one place, whatever the job and the state."""
@@ -189,7 +181,7 @@ class ReconstructPanel(Panel):
 
     @property
     def job(self) -> type[Job]:
-        return Job.option(self.form.controls["job"].value)
+        return self.form.job
 
     def choose_job(self, name: str) -> None:
         self.form.controls["job"].value = self.settings.wish = name
@@ -330,10 +322,7 @@ class ReconstructPanel(Panel):
         if self.readiness.obstacle and not running:
             self.verdict.refuse("Run needs something more.", self.readiness.obstacle)
         elif session and run:
-            pending = "The result is not finished." * (not run.complete)
-            part = "This is a preview, and only its part was checked." * (not run.whole)
-            summary = run.plan.summary(session.channel(run)) if run.plan.calibrations else ""
-            self.verdict.judge(run.findings, pending or part, summary)
+            self.verdict.judge_run(run, session.channel(run) if run.plan.calibrations else None)
         elif not running:
             self.verdict.say("Press Run. What the checks find about the result will stand here.")
 
@@ -372,35 +361,16 @@ class ReconstructPanel(Panel):
 
     def _adapt(self) -> None:
         """Show what the job and the input call for."""
-        stack = None if self.input.value is None else layers.stack_of(self.source)
-        movie, flat = self.job.framewise, ("z_step", "job.psf.fwhm_z", "job.psf.psf_z_step")
-        self.form.adapt(stack, () if stack and "Z" in stack.axes and not movie else flat)
+        self.form.suit()
+        self.strength.enabled, movie = self.form.has_lam, self.job.framewise
         self.all_button.visible, self.preview_button.visible = not movie, movie
         self.diagnostics.visible = any(one.shown == "on request" for one in self.job.outputs)
         self.costly.visible = any(one.shown == "costly" for one in self.job.outputs)
-        self.strength.enabled = True
         self.cut_button.visible = "kernels" in self.job.model_fields
         if self.session and self.session.job is not self.job:
             self._reset()
-        if "operators" in self.job.model_fields:
-            self.chain.check()
-        if "solver" not in self.job.ignores:
-            self._offer_solvers()
         self.readiness.doubt()
         announcer.job_changed.emit(self.viewer, self.job)
-
-    def _offer_solvers(self) -> None:
-        self.form.offer("regularizer", Recipe(job=self.job.name).regularizers(), Regularizer)
-        try:
-            recipe = Recipe(**{**self.form.skeleton(), "solver": "auto"})
-        except InputError:
-            return  # The check for readiness will say what is wrong.
-        fitting = [name for name in Solver.options if name == "auto" or recipe.accepts(name)]
-        self.form.offer("solver", fitting, Solver)
-        solver = self.form.controls["solver"].value
-        if recipe.accepts(solver):
-            regularizer = recipe.replace(solver=solver).resolved().regularizer
-            self.strength.enabled = regularizer != Unregularized()
 
     def _reset(self, session: Session | None = None) -> None:
         self.stop()

@@ -5,6 +5,7 @@ from html import escape
 
 from qtpy.QtWidgets import QFrame, QTextBrowser
 
+from napari_invprob.engine.run import Run
 from napari_invprob.errors import Finding
 
 _GOOD, _WARNING, _ERROR = "#59a14f", "#f28e2b", "#e15759"
@@ -24,6 +25,13 @@ class Verdict(QTextBrowser):
 
     def refuse(self, headline: str, reason: str) -> None:
         self._write([_bold(headline, _ERROR), escape(self._worded(reason))])
+
+    def judge_run(self, run: Run, channel: int | None) -> None:
+        """With what was measured of the `channel`, if one has been."""
+        unfinished = "The result is not finished." * (not run.complete)
+        part = "This is a preview, and only its part was checked." * (not run.whole)
+        summary = "" if channel is None else run.plan.summary(channel)
+        self.judge(run.findings, unfinished or part, summary)
 
     def judge(self, findings: Sequence[Finding], pending: str = "", summary: str = "") -> None:
         """`pending` says why not all has been checked, if so."""

@@ -131,11 +131,14 @@ def search_lam(
     by_sure = yield from _descend(terms, "sure", round(by_gcv), round(by_gcv))
     step = max(by_gcv, by_sure)
     if crops[0][0].channel.noisy:
-        _check_range(step)
+        yield from _check_range(step, terms)
     return guess * _STEP**step * (_EARLY if risks[0][0].loose else 1)
 
 
-def _check_range(step: float) -> None:
+def _check_range(step: float, terms: Callable[[int], Steps[Terms]]) -> Steps[None]:
+    """Sparse, bright samples have their best λ far below the first guess. So the smallest value
+    is suspect only if the estimated error still falls beyond it."""
+    last = _LOWEST_STEP - 1
     if step >= _HIGHEST_STEP + 1:
         warn(
             "The search for λ ended at its largest value: next to nothing in the image stands out"
@@ -143,7 +146,7 @@ def _check_range(step: float) -> None:
             "Check that this is the right channel, and any --sigma or --gain.",
             code="lam-highest",
         )
-    elif step <= _LOWEST_STEP - 1:
+    elif step <= last and (yield from terms(last - 1)).gcv < (yield from terms(last)).gcv:
         warn(
             "The search for λ ended at its smallest value, as it does if the PSF is too wide or the"
             " noise is set too high. Fine texture in the result may be false.",

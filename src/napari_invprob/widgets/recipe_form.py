@@ -1,0 +1,63 @@
+"""The form of a recipe, which offers only what suits its job and its data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from napari.components import ViewerModel
+
+from napari_invprob.errors import InputError
+from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.imaging.regularizers import Regularizer, Unregularized
+from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.solvers import Solver
+from napari_invprob.stack import Stack
+from napari_invprob.widgets.form import Form
+
+_ALONG_Z = ("z_step", "job.psf.fwhm_z", "job.psf.psf_z_step")
+
+
+class RecipeForm(Form[Recipe]):
+    """The strength is left to a slider. `data` gives the input, if there is one."""
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        data: Callable[[], Stack | None],
+        on_choice: Callable[[], object],
+        on_live: Callable[[], object],
+    ) -> None:
+        super().__init__(Recipe, viewer, ["strength"], on_choice, on_live)
+        self._data = data
+        self.has_lam = True
+        """Whether the strength has an effect with the chosen regularizer and solver."""
+        self.chain, shape = self.controls["job.operators"], self.controls["job.shape"]
+        self.chain.context = lambda: (data(), shape.value)
+        shape.changed.connect(lambda: self.chain.check())
+
+    @property
+    def job(self) -> type[Job]:
+        return Job.option(self.controls["job"].value)
+
+    def suit(self) -> None:
+        """Fit the form to the job and the data as they are now."""
+        stack = self._data()
+        self.adapt(
+            stack, () if stack and "Z" in stack.axes and not self.job.framewise else _ALONG_Z
+        )
+        self.has_lam = True
+        if "operators" in self.job.model_fields:
+            self.chain.check()
+        if "solver" not in self.job.ignores:
+            self._offer_solvers()
+
+    def _offer_solvers(self) -> None:
+        self.offer("regularizer", Recipe(job=self.job.name).regularizers(), Regularizer)
+        try:
+            recipe = Recipe(**{**self.skeleton(), "solver": "auto"})
+        except InputError:
+            return  # The check for readiness will say what is wrong.
+        fitting = [name for name in Solver.options if name == "auto" or recipe.accepts(name)]
+        self.offer("solver", fitting, Solver)
+        if recipe.accepts(solver := self.controls["solver"].value):
+            self.has_lam = recipe.replace(solver=solver).resolved().regularizer != Unregularized()
