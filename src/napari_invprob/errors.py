@@ -41,6 +41,8 @@ class Finding:
     """The user should act on a warning. A note only tells what was done."""
     count: int | None = None
     """How many pixels, rows or frames it concerns. The counts of a run's blocks are added up."""
+    channel: int | None = None
+    """The one of several channels that it concerns, counted from 0. The cause names it too."""
 
     @property
     def counted(self) -> str:

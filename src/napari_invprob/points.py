@@ -43,16 +43,19 @@ class Table:
     name: str = field(default="table", kw_only=True)
     metadata: Mapping[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
     """A result holds its `recipe` as TOML text, the `estimates` made for each channel, and its
-    `findings`, each with a `code`, `severity`, `cause`, `remedy` and `count`."""
+    `findings`, each with a `code`, `severity`, `cause`, `remedy`, `count` and `channel`."""
     place: ClassVar[tuple[str, str]]
     """The names of y and x."""
 
     def __post_init__(self) -> None:
         columns, (y, x) = {name: np.asarray(v) for name, v in self.columns.items()}, self.place
         if x not in columns or y not in columns:
+            lacks = f"has no position columns, only: {', '.join(columns) or 'none'}"
+            if {"x", "y"} <= {name.lower() for name in columns}:
+                lacks = "does not give the unit of its position columns"
             raise InputError(
-                f"{self.name} has no position columns, only: {', '.join(columns) or 'none'}. Name"
-                f" them '{x}' and '{y}', with the unit that they are in: nm, um or px."
+                f"{self.name} {lacks}. Name them '{x}' and '{y}', with the unit that they are in:"
+                " nm, um or px."
             )
         if any(values.shape != (columns[x].size,) for values in columns.values()):
             raise InputError(f"The columns of {self.name} differ in length.")

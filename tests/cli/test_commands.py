@@ -55,6 +55,13 @@ def test_info(run):
     assert "Y 0.1 µm" in run("info in.tif").out
 
 
+def test_every_file_written_is_named_and_info_shows_the_verdict(run):
+    said = run("deconvolve in.tif -o out.tif --fwhm 900 --no-refine-psf --residual rest.tif").err
+    assert said.endswith("Wrote out.tif\nWrote rest.tif\n")
+    first, *_ = invprob.read("out.tif").metadata["findings"]
+    assert f"warning ({first['code']}): {first['cause']}" in run("info out.tif").out
+
+
 @pytest.mark.parametrize(
     ("typed", "path", "name"),
     [

@@ -89,6 +89,7 @@ def test_the_challenges_columns_and_other_units(tmp_path):
     [
         ("a,b\n1,2", "no position columns, only: a, b"),
         ("x,y\n1,2", r"Name them 'x \[nm\]'"),
+        ("x,y\n1,2", "does not give the unit"),
         ("", "no position columns"),
         ("frame,x [px],y [px]\n1,1,2", "--pixel-size"),
         ("x [nm],y [nm]\n1,2\n3", "Line 3"),

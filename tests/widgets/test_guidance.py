@@ -82,6 +82,7 @@ def test_run_waits_for_what_is_missing_and_marks_it(qtbot, panel, notices):
     ("message", "shown"),
     [
         ("Raise --iterations.", "Raise “Iterations” under Advanced."),
+        ("If so, pass --no-screen.", "If so, untick “Screen the data” under Advanced."),
         ("Use --no-screen here.", "Use “Screen the data” unticked under Advanced here."),
         ("Take --psf confocal or --psf FILE.", "Take “PSF: Confocal” or “PSF”."),
         ("Lower --strength in a--b.tif.", "Lower λ in a--b.tif."),

@@ -11,9 +11,10 @@ from helpers import observed, recipe, scene
 from napari._app_model import get_app_model
 from qtpy.QtCore import QMimeData, QPoint, QPointF, Qt, QUrl
 from qtpy.QtGui import QDragEnterEvent, QDropEvent
-from qtpy.QtWidgets import QApplication, QWidget
+from qtpy.QtWidgets import QApplication, QScrollArea, QWidget
 
 import napari_invprob as invprob
+from napari_invprob.jobs.base import Job
 from napari_invprob.samples.catalogue import SAMPLES
 from napari_invprob.widgets import layers
 from napari_invprob.widgets.app import open_viewer
@@ -90,6 +91,35 @@ def test_all_entries_share_one_dock_that_fits_a_laptop(qtbot, window, notices):
             assert entry.job_name in (None, panel.job.name)
             places.add(panel.run_button.native.mapTo(entry, QPoint()).y())
     assert (len(places), notices) == (1, [])
+
+
+def test_no_tab_scrolls_sideways_and_the_verdict_grows_with_the_window(qtbot, window):
+    viewer, panel = window
+    viewer.window.resize(1366, 768)
+    tabs = Tabs.of(viewer)
+    pairs = [(job, tab) for job in Job.options for tab in ("Reconstruct", "Compare", "Batch")]
+    for job, tab in [*pairs, *(("deconvolve", tabs.tabText(k)) for k in range(tabs.count()))]:
+        panel.choose_job(job)
+        shown = tabs.open(tab)
+        if hasattr(shown, "advanced"):
+            shown.advanced.setChecked(True)
+        qtbot.wait(10)
+        assert shown.findChild(QScrollArea).horizontalScrollBar().maximum() == 0, (job, tab)
+    tabs.open("Reconstruct")
+    least = panel.details.height()
+    viewer.window.resize(1440, 900)
+    qtbot.waitUntil(lambda: panel.details.height() > least + 50)
+    viewer.window.resize(1366, 768)
+    qtbot.waitUntil(lambda: panel.details.height() == least)
+
+
+def test_a_result_of_another_shape_is_brought_into_view(qtbot, window, wait):
+    viewer, panel = window
+    panel.input.value = viewer.add_image(np.ones((6, 48)), name="sinogram")
+    panel.recipe = invprob.Recipe(job="tomography", lam=1, solver={"name": "admm", "iterations": 2})
+    panel.run()
+    wait(panel)
+    assert viewer.scene.camera.center[-2:] == pytest.approx(viewer.layers[-1].extent.world.mean(0))
 
 
 def test_a_menu_entry_opens_its_tab_and_a_sample_its_panel(qtbot, window):

@@ -39,8 +39,9 @@ class ResidualStatistics:
             if not (even and self.dark_correlation > 0.6 * self.correlation):
                 return Finding(
                     "misfit",
-                    f"{seen}, most of all where the image is bright: the PSF does not fit.",
-                    "Check the optics and the pixel size.",
+                    "The PSF does not fit: the result leaves a pattern unexplained where the image"
+                    f" is bright. {seen}.",
+                    "Check the optics and the pixel size, or measure the PSF from beads.",
                 )
             if white:
                 return Finding(

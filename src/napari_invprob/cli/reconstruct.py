@@ -63,8 +63,9 @@ def _report(task: Task, file: Path) -> None:
         say(f"{file.name}{which}: {summary}")
     found = "" if task.rows is None else f": {task.rows:,} found"
     say(f"Wrote {task.paths[RESULT]}{found}")
-    for name in task.recipe.job.implied:
-        say(f"Wrote {task.paths[name]}")
+    for name, path in task.paths.items():
+        if name != RESULT:
+            say(f"Wrote {path}")
 
 
 deconvolve = job_command(

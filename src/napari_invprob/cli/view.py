@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,9 +42,9 @@ def gui(files: tuple[Path, ...]) -> None:
 @click.argument("file", type=options.PATH)
 @options.as_json
 def info(file: Path, as_json: bool) -> None:
-    """Show the axes, shape, pixel size, channels and optics of FILE, and any recipe.
+    """Show the axes, shape, pixel size, channels and optics of FILE.
 
-    Of a table, it shows the rows and the columns.
+    Of a table, it shows the rows and the columns. Of a result, also its verdict and its recipe.
     """
     if io.holds_table(file):
         _of_table(io.read_points(file), as_json)
@@ -84,8 +85,7 @@ def _of_image(file: Path, as_json: bool) -> None:
         )
     for k in range(stack.channels if stack.optics or stack.channel_names else 0):
         click.echo(f"{stack.channel_label(k)}: {stack.optics_of(k).summary() or 'optics unknown'}")
-    if recipe := stack.metadata.get("recipe"):
-        click.echo(f"\n{recipe}")
+    _of_result(stack.metadata)
 
 
 def _of_table(table: Table, as_json: bool) -> None:
@@ -94,7 +94,14 @@ def _of_table(table: Table, as_json: bool) -> None:
         click.echo(json.dumps(facts | dict(table.metadata)))
         return
     click.echo(f"rows: {len(table)}\ncolumns: {', '.join(table.columns)}")
-    if recipe := table.metadata.get("recipe"):
+    _of_result(table.metadata)
+
+
+def _of_result(metadata: Mapping[str, Any]) -> None:
+    """The verdict and the recipe that a result carries."""
+    for one in metadata.get("findings", ()):
+        click.echo(f"{one['severity']} ({one['code']}): {one['cause']} {one['remedy']}".rstrip())
+    if recipe := metadata.get("recipe"):
         click.echo(f"\n{recipe}")
 
 

@@ -135,7 +135,7 @@ class Blocks:
             return self.placed(number, last)._replace(measures=measures)
 
         solved, findings = yield from recorded(steps())
-        return solved._replace(findings=findings)
+        return solved._replace(findings=plan.about(channel, findings))
 
     def placed(self, number: int, update: Update) -> Solved:
         layout, (region, core) = self.plan.layout, self[number]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from napari_invprob.errors import Finding, findings_to
@@ -48,8 +49,20 @@ class Plan:
             sampler = Sampler(self.stack, recipe, channel, self.cache)
             steps = sampler.once_in_steps(recipe, lambda: self.job.calibrate(sampler, recipe))
             self.calibrations[channel], found = yield from recorded(steps)
-            self.findings += [finding for finding in found if finding not in self.findings]
+            self.findings += [f for f in self.about(channel, found) if f not in self.findings]
         return self.calibrations[channel]
+
+    def about(self, channel: int, findings: Iterable[Finding]) -> list[Finding]:
+        """The findings of a channel, naming it if there are several. Counts are of all channels."""
+        if len(self.layout.channels(self.layout.region)) == 1:
+            return list(findings)
+        label = self.stack.channel_label(channel)
+
+        def named(one: Finding) -> Finding:
+            prefix = "" if label in one.cause else f"{label[0].upper()}{label[1:]}: "
+            return replace(one, cause=prefix + one.cause, channel=channel)
+
+        return [named(one) if one.count is None else one for one in findings]
 
     def lam(self, channel: int) -> float:
         given = self.recipe.lam

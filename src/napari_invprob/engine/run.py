@@ -189,7 +189,7 @@ class Run:
                     self.store.show(region, waiting, blocks.placed(number, waiting))
 
     def add(self, findings: Collection[Finding]) -> None:
-        """Take in those of a block. Counts add up, and of the others the first of a kind stays."""
+        """Take in those of a block. Counts add up; else a channel's first of a kind stays."""
         for one in findings:
             key = _kind(one)
             if (known := self._found.setdefault(key, one)) is not one and one.count is not None:
@@ -252,4 +252,4 @@ class Run:
 
 
 def _kind(finding: Finding) -> object:
-    return finding.code if finding.count is None else (finding.code, finding.cause)
+    return finding.code, finding.channel if finding.count is None else finding.cause

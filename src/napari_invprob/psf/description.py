@@ -78,17 +78,17 @@ def steps_of(sampling: Sampling) -> dict[str, float]:
 def check_sampling(psf: PSF, sampling: Sampling) -> None:
     """Warn if the image is sampled far more coarsely than the PSF asks for."""
     steps, limits = steps_of(sampling), psf.nyquist(sampling)
-    coarse = [
-        f"the {what} of {steps[a]:.0f} nm is {steps[a] / limits[a]:.1f} times the Nyquist step of"
-        f" {limits[a]:.0f} nm"
-        for a, what in (("X", "pixel size"), ("Z", "Z step"))
+    coarse = {
+        flag: f"the {what} of {steps[a]:.0f} nm is {steps[a] / limits[a]:.1f} times the Nyquist"
+        f" step of {limits[a]:.0f} nm"
+        for a, what, flag in (("X", "pixel size", "--pixel-size"), ("Z", "Z step", "--z-step"))
         if a in steps and a in limits and steps[a] > _COARSEST * limits[a]
-    ]
+    }
     if coarse:
         warn(
-            f"The image is undersampled: {', and '.join(coarse)}. Deconvolution can remove haze and"
-            " noise, but not restore the finest detail.",
-            "Check --pixel-size and --z-step, or acquire with finer steps.",
+            f"The image is undersampled: {', and '.join(coarse.values())}. Deconvolution can remove"
+            " haze and noise, but not restore the finest detail.",
+            f"Check {' and '.join(coarse)}, or acquire with finer steps.",
             code="undersampled",
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, LineEdit
 from napari.components import ViewerModel
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
 from napari_invprob import io
 from napari_invprob.engine.batch import Batch, Entry
@@ -30,6 +30,7 @@ class BatchPanel(Panel):
         self._shown: list[dict[str, str]] = []
         self.table = Rows({"file": "file", "state": "state"}, wrapped=True)
         self.folder = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, label="Results in")
+        self.folder.choose_btn.text = "Choose…"
         formats = [
             ("The usual one", None),
             *((s, s) for s in (".tif", ".ome.zarr", ".npy", ".hdf5")),
@@ -45,10 +46,14 @@ class BatchPanel(Panel):
         )
         settings = Container(widgets=[self.folder, self.format, self.scheduler, self.overwrite])
         settings.margins = (0, 0, 0, 0)
+        settings.native.setStyleSheet("QLabel { min-width: 70px }")
         self.outputs: dict[str, CheckBox] = {}
         self._boxes: Container[Any] = Container(labels=False)
         self._boxes.margins = (0, 0, 0, 0)
+        self.table.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
+        self.table.setMinimumHeight(150)
         self.place(self.body, self.choosers, self.table, settings, self._boxes)
+        self.body.setStretchFactor(self.table, 1)
         announcer.job_changed.connect(self._adapt)
         if main := ReconstructPanel.existing(self.viewer):
             self._adapt(self.viewer, main.job)
@@ -58,13 +63,19 @@ class BatchPanel(Panel):
         self.stop_button = self.button("Stop", "What is finished is kept.", self.stop)
         self.place(self.footer, row(self.run_button, self.stop_button), self.progress, self.status)
         self.folder.line_edit.value = ""
-        self.status.setText("The recipe is that of the Reconstruct panel.")
+        self.status.setText("The settings are those of the Reconstruct tab.")
         self.refresh_buttons()
 
     def _adapt(self, viewer: ViewerModel, job: type[Job]) -> None:
         """Offer the further outputs of the Reconstruct panel's job."""
         if viewer is self.viewer and list(self.outputs) != [one.name for one in job.outputs[1:]]:
-            self.outputs = {o.name: CheckBox(text=f"Also write {o.help}") for o in job.outputs[1:]}
+            self.outputs = {
+                one.name: CheckBox(
+                    text=f"Also write: {one.name.replace('-', ' ').replace('psf', 'PSF')}",
+                    tooltip=f"<p>Also write {one.help}.</p>",
+                )
+                for one in job.outputs[1:]
+            }
             self._boxes.clear()
             self._boxes.extend(self.outputs.values())
 

@@ -42,6 +42,6 @@ def open_cloud(table: Points) -> napari.Viewer:
     data, settings, _ = cloud_layer_data(table)
     viewer = napari.Viewer(title=settings["name"], ndisplay=3, axis_labels=list("ZYX"))
     viewer.add_points(data, **settings)
-    viewer.axes.visible = viewer.scale_bar.visible = True
-    viewer.camera.angles = _TILT
+    viewer.scene.overlays.axes.visible = viewer.canvas.overlays.scale_bar.visible = True
+    viewer.scene.camera.angles = _TILT
     return viewer

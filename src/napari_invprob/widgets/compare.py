@@ -101,9 +101,9 @@ class ComparePanel(Panel):
 
         self.table = Rows(_HEADINGS)
         self.table.itemSelectionChanged.connect(lambda: self.attempt(self._row_chosen))
-        self.plots = [PlotView(height=150, legend=True) for _ in range(2)]
+        self.plots = [PlotView(height=150, legend=True, grows=True) for _ in range(2)]
         self.tabs = QTabWidget()
-        self.tabs.setFixedHeight(185)
+        self.let_grow(self.tabs, 185)
         self.tabs.addTab(self.table, "Table")
         self.tabs.addTab(self.plots[0], "Quality")
         self.tabs.addTab(self.plots[1], "Speed")

@@ -28,7 +28,7 @@ class Depths(QWidget):
     def __init__(self, panel: ReconstructPanel) -> None:
         super().__init__()
         self.table: Points | None = None
-        self.plot, self.button = PlotView(height=130), QPushButton("3-D")
+        self.plot, self.button = PlotView(height=130, grows=True), QPushButton("3-D")
         self.button.setToolTip("Show the molecules of all frames in a window of their own.")
         self.button.clicked.connect(lambda: panel.attempt(self.open))
         layout = QHBoxLayout(self)

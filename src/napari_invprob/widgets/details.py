@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 DETAILS: list[Any] = [Threshold, Cells, Profile, UsedPSF, Depths, StripesView]
-"""Widgets of about 340 × 130 pixels, made from the panel. Each has a `title`, and a method
+"""Widgets of at least 340 × 130 pixels, made from the panel. Each has a `title`, and a method
 `follow(run, results)` that is called when a run ends and says whether it has something to show."""
 
 
@@ -31,7 +31,7 @@ class Convergence(PlotView):
     title = "Iterations"
 
     def __init__(self) -> None:
-        super().__init__(height=130)
+        super().__init__(height=130, grows=True)
         self.setToolTip("How much each iteration changes the image, and where that stops.")
         self.steps: list[Progress] = []
 
@@ -59,7 +59,7 @@ class Details(QTabWidget):
         self.addTab(self.verdict, "Verdict")
         for view in (*self.views.values(), self.convergence):
             self.addTab(view, view.title)
-        self.setFixedHeight(165)
+        panel.let_grow(self, 165)
         self.clear()
 
     def clear(self) -> None:

@@ -163,7 +163,7 @@ class Form(Generic[S]):
         for part in (self.basic, self.advanced):  # magicgui measures labels in the wrong font.
             own = [c for path in active if (c := self.controls[path]) in part]
             longest = max((len(c.label) for c in own if not isinstance(c, CheckBox)), default=0)
-            style = f"QLabel {{ min-width: {min(max(round(7.5 * longest), 120), 172)}px }}"
+            style = f"QLabel {{ min-width: {min(max(round(7.8 * longest), 120), 172)}px }}"
             if style != part.native.styleSheet():
                 part.native.setStyleSheet(style)
         self._label_boxes()

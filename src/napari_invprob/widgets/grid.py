@@ -112,18 +112,7 @@ class Grid:
             layer.contrast_limits_range = others[0].contrast_limits_range
             layer.contrast_limits = others[0].contrast_limits
             link_layers([*others, layer], ("contrast_limits", "gamma", "colormap"))
-        self._frame(layer)
-
-    def _frame(self, layer: Image) -> None:
-        """Fit the layer into a cell. napari would fit all layers, the hidden ones too."""
-        viewer = self.viewer
-        if viewer.dims.ndisplay == 3:
-            viewer.reset_view()
-            return
-        low, high = np.asarray(layer.extent.world)[:, -2:]
-        cell = np.array(viewer.canvas.size) / viewer.canvas.grid.actual_shape(viewer.layers)
-        viewer.scene.camera.center = (0, *((low + high) / 2))
-        viewer.scene.camera.zoom = 0.94 * float(min(cell / (high - low + layer.extent.step[-2:])))
+        layers.frame(self.viewer, layer)
 
     @property
     def index(self) -> int | None:

@@ -202,6 +202,17 @@ def visible_region(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, sl
     return region
 
 
+def frame(viewer: ViewerModel, layer: Image) -> None:
+    """Fit the layer into the canvas, or a cell of its grid. napari would fit hidden ones too."""
+    if viewer.dims.ndisplay == 3:
+        viewer.reset_view()
+        return
+    low, high = np.asarray(layer.extent.world)[:, -2:]
+    cell = np.array(viewer.canvas.size) / viewer.canvas.grid.actual_shape(viewer.layers)
+    viewer.scene.camera.center = (0, *((low + high) / 2))
+    viewer.scene.camera.zoom = 0.94 * float(min(cell / (high - low + layer.extent.step[-2:])))
+
+
 def contrast_of(image: np.ndarray) -> tuple[float, float]:
     """Limits that saturate only the brightest few pixels."""
     stride = 2 * (image.size // 100_000) + 1

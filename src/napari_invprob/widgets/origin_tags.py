@@ -43,4 +43,4 @@ def estimate(path: str, estimates: Mapping[str, Any]) -> Any:
 def rounded(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(rounded, value))
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"{float(f'{value:.4g}'):.10g}" if isinstance(value, float) else str(value)

@@ -27,6 +27,8 @@ from napari_invprob.widgets import controls, words
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.worker import Work, Worker
 
+_LAPTOP = 690  # The pixels that a window of 768 leaves to a panel.
+
 
 def _plain(message: str) -> str:
     """napari's notifications would render markup in a file's or a layer's name."""
@@ -46,6 +48,7 @@ class Panel(QWidget):
         self.worker.ended.connect(self._ended)
         self._warned: set[str] = set()
         self._placed: list[Any] = []
+        self._growing: tuple[QWidget, int] | None = None
         self._meter = Meter()
         self._forms: Sequence[Form[Any]] = ()
 
@@ -122,6 +125,16 @@ class Panel(QWidget):
         """Give the status two lines, so that what is around it does not move."""
         self.status.setFixedHeight(38)
         self.status.setAlignment(Qt.AlignmentFlag.AlignTop)
+
+    def let_grow(self, widget: QWidget, least: int) -> None:
+        """Give a part of the footer a height that depends on the window's alone."""
+        self._growing = widget, least
+        widget.setFixedHeight(least)
+
+    def resizeEvent(self, event: Any) -> None:
+        if self._growing:
+            widget, least = self._growing
+            widget.setFixedHeight(least + min(max(self.height() - _LAPTOP, 0) * 3 // 4, 200))
 
     def _unfold(self, unfolded: bool) -> None:
         self.advanced.setText("▾ Advanced" if unfolded else "▸ Advanced")

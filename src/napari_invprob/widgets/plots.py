@@ -12,11 +12,14 @@ _INK = "#909090"
 
 
 class PlotView(pyqtgraph.PlotWidget):
-    def __init__(self, height: int, legend: bool = False) -> None:
+    def __init__(self, height: int, legend: bool = False, grows: bool = False) -> None:
+        """One that `grows` fills its tab, and has at least that height."""
         super().__init__(background=None)
-        self.setFixedHeight(height)
-        self.setMinimumWidth(150)
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.setMinimumSize(150, height)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        if not grows:
+            self.setFixedHeight(height)
+            self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.setStyleSheet("background: transparent")
         item = self.getPlotItem()
         item.setMenuEnabled(False)

@@ -26,7 +26,7 @@ class Profile(PlotView):
     title = "Profile"
 
     def __init__(self, panel: ReconstructPanel) -> None:
-        super().__init__(height=130, legend=True)
+        super().__init__(height=130, legend=True, grows=True)
         self.setToolTip("Drag the line in the image, or its ends.")
         self._panel, self._viewer = panel, panel.viewer
         self._results: ResultLayers | None = None

@@ -42,6 +42,10 @@ from napari_invprob.widgets.session import LARGE, Ask, Session, shown
 
 _open_panels: list[weakref.ref[ReconstructPanel]] = []
 _NO_IMAGE = "There is no image. Drop a file on the window, or use File > Open Sample."
+_WELCOME = (
+    "Open an image, choose a task, and press Run. What you leave empty is read from the file or"
+    " measured from the data. What the checks find about the result will stand here."
+)
 
 
 class _Announcer(QObject):
@@ -319,7 +323,9 @@ class ReconstructPanel(Panel):
         if not running and (selected := self._selected()):
             session, run, _ = selected
         self.save_button.enabled = not running and bool(self._selected())
-        if self.readiness.obstacle and not running:
+        if self.input.value is None:
+            self.verdict.say(_WELCOME)
+        elif self.readiness.obstacle and not running:
             self.verdict.refuse("Run needs something more.", self.readiness.obstacle)
         elif session and run:
             self.verdict.judge_run(run, session.channel(run) if run.plan.calibrations else None)

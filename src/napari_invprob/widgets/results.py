@@ -176,6 +176,7 @@ class ResultLayers:
         stack, source = self.viewer.layers, self.source
         if not run.plan.layout.aligned:
             source.visible = False  # The data are of another shape, and would show around it.
+            layers.frame(self.viewer, result)
         elif run.whole:
             result.blending, result.opacity = source.blending, source.opacity
             source.visible &= source.blending != "additive" and source.opacity == 1

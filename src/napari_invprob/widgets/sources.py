@@ -33,7 +33,7 @@ class Threshold(PlotView):
     title = "Threshold"
 
     def __init__(self, panel: ReconstructPanel) -> None:
-        super().__init__(height=130)
+        super().__init__(height=130, grows=True)
         self.setToolTip(
             "How far each spot stands out of its background. Drag the line into the valley between"
             " the faint peaks and the spots. The slider below goes lower than the line can."

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from napari_invprob.widgets.form import Form
 
 _FLAG = re.compile(r"(?<![\w-])--([a-z][a-z-]*[a-z])(?: ([A-Z]{2,}\b|[a-z][\w-]*))?")
+_UNTICKED = re.compile(r"\b(?:pass|give) (“[^”]*”) unticked")
 _ELSEWHERE = {"strength": "λ", "range": "the constraint “Range”"}
 
 
@@ -31,4 +32,4 @@ def worded(message: str, form: Form) -> str:
             title, rest = f"{title}: {value}", ""
         return f"“{title}”{' unticked' * off}{where}{rest}"
 
-    return _FLAG.sub(label, message)
+    return _UNTICKED.sub(r"untick \1", _FLAG.sub(label, message))

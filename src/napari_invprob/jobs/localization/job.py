@@ -89,7 +89,7 @@ class Localization(Job):
     )
     gain: float | None = setting(
         None,
-        "Camera gain",
+        "Gain",
         "The camera's signal for one photon, EM gain included.",
         unit="ADU/photon",
         blank="measured",

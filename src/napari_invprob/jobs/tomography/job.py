@@ -177,9 +177,13 @@ class Tomography(ImageJob):
 
     @classmethod
     def stated(cls, stack: Stack) -> dict[str, Any]:
-        """A fan's geometry. Its pitch alone means nothing."""
+        """The span of the angles, and a fan's geometry, whose pitch alone means nothing."""
+        own: dict[str, Any]
         own = {k: float(np.ravel(stack.companions[k])[0]) for k in _FAN if k in stack.companions}
-        return own if "source_distance" in own else {}
+        own, angles = own if "source_distance" in own else {}, _flat(stack.companion("angles"))
+        if angles is not None and angles.size > 1:
+            own["angles"] = f"{angles[0]:.4g} to {angles[-1]:.4g}"
+        return own
 
     def _durations(self, stack: Stack) -> np.ndarray | None:
         return np.array(self.durations) if self.durations else _flat(stack.companion("durations"))
