@@ -83,7 +83,14 @@ def tomography():
     viewer.reset_view()
 
 
-for scene in (reconstruct, compare, localization, sources, compressive, tomography):
+def modalities():
+    solve("odt")
+    viewer.layers.remove("odt truth")
+    viewer.layers["odt"].visible = True
+    side_by_side()
+
+
+for scene in (reconstruct, compare, localization, sources, compressive, tomography, modalities):
     if scene.__name__ in sys.argv or len(sys.argv) == 1:
         viewer = napari.Viewer()
         viewer.window.resize(1366, 768)

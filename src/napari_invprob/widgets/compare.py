@@ -91,7 +91,7 @@ class ComparePanel(Panel):
         self.regularizers.boxes["tvp"].toggled.connect(
             lambda on: setattr(self.powers, "visible", on)
         )
-        self.lowest.min_width = self.highest.min_width = 30
+        self.lowest.min_width = self.highest.min_width = 40
         settings.margins = (0, 0, 0, 0)
         self.place(self.body, self.regularizers, settings, self.solvers)
         self.slider = Slider(min=0, max=0, readout=False, tooltip="The strength that is on show.")

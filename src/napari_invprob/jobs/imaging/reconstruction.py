@@ -110,7 +110,7 @@ class Reconstruction(Calibration):
         if self.aligned:
             return f"λ = {lam:.3g}; noise: {noise}"
         kind = "Poisson" if noise.gain else "Gaussian"
-        return f"λ = {lam:.3g} for {self.regularizer}; noise: {kind}"
+        return f"λ = {lam:.3g} ({self.regularizer.label}); noise: {kind}"
 
     def problem(self, block: Block) -> Problem:
         """The problem of a block, with the recipe's regularizer."""
