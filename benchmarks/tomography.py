@@ -65,7 +65,8 @@ def contest(shares, activity, with_fbdr):
             if step.iteration and (step.iteration < 30 or step.iteration % 50 == 0):
                 found.append((spent, errors(work.result().data)))
             started = time.perf_counter()
-        print(f"  {errors(work.output.data)} after {spent:.0f} s; {work.summary(0)}", flush=True)
+        result = work.result()
+        print(f"  {errors(result.data)} after {spent:.0f} s; {result.metadata['estimates']}")
         return found, spent
 
     print("counts", scan.data.data.sum(axis=(1, 2))[[0, 1, -1]], "default")
