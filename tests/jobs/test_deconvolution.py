@@ -76,6 +76,8 @@ def test_every_pairing_on_offer_converges(pieces):
                 checked += 1
             else:
                 values[name] = objective(x)
+        if not values:
+            continue
         reference = AutoSolver(iterations=3000, tol=0).solve(objective, start)
         lowest = min([*values.values(), objective(reference.x)])
         for name, value in values.items():
