@@ -211,13 +211,18 @@ class Choice(Settings):
     name: ClassVar[str]
     """What recipes and the command line call it."""
     label: ClassVar[str]
-    """What the panel calls it."""
+    """What the panel calls it; by default, its name."""
     revision: ClassVar[int] = 0
     """Rises whenever any family gains an option."""
     in_short_form: ClassVar[tuple[str, ...]] = ()
     """The settings that `spelled` reads, which so need no command-line option of their own."""
     ignores: ClassVar[tuple[str, ...]] = ()
     """The settings beside this choice that do not apply when it is made."""
+
+    def __init_subclass__(cls, **config: Any) -> None:
+        super().__init_subclass__(**config)
+        if "name" in vars(cls) and "label" not in vars(cls):
+            cls.label = cls.name
 
     @classmethod
     def register(cls, *options: type[Self]) -> None:

@@ -114,6 +114,13 @@ def test_an_entry_point_reaches_the_command_line_and_a_broken_one_does_no_harm(t
     assert snr(invprob.read(tmp_path / "x_reconstructed.tif"), TRUTH / 2) > 40
 
 
+def test_a_regularizer_without_a_label_goes_by_its_name():
+    class Mine(invprob.Regularizer):
+        name = "mine"
+
+    assert Mine.label == "mine"
+
+
 def test_a_built_in_name_cannot_be_taken():
     class Mine(invprob.Regularizer):
         name = "tv"

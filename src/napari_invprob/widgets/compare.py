@@ -86,6 +86,7 @@ class ComparePanel(Panel):
         )
         to, within, steps = (Label(value=word) for word in ("to", "in", "steps"))
         strengths = row(self.lowest, to, self.highest, within, self.count, steps, label="Strengths")
+        strengths.native.layout().setSpacing(3)
         settings = Container(widgets=[strengths, self.truth, self.powers])
         self.powers.visible = False
         self.regularizers.boxes["tvp"].toggled.connect(

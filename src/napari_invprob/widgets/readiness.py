@@ -40,10 +40,15 @@ class Readiness(QObject):
 
     def doubt(self, still_missing: bool = False) -> None:
         """Something has changed. Until that is checked, Run is offered unless a box is empty."""
-        self._worker.stop()
+        self.stop()
         self._timer.start(_PAUSE_MS)
         if not still_missing:
             self._set("")
+
+    def stop(self) -> None:
+        self._timer.stop()
+        self._worker.stop()
+        self._awaited = False
 
     def _check(self) -> None:
         try:

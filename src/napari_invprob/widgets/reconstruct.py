@@ -356,6 +356,10 @@ class ReconstructPanel(Panel):
         if self.readiness.obstacle:
             self.readiness.doubt(still_missing=True)
 
+    def closeEvent(self, event: Any) -> None:
+        self.readiness.stop()
+        super().closeEvent(event)
+
     def _show_readiness(self) -> None:
         self.form.mark(list(words.flagged(self.readiness.obstacle, self.form)))
         if self.form.marked and self.form.is_advanced(self.form.marked):

@@ -110,7 +110,10 @@ class Reconstruction(Calibration):
         if self.aligned:
             return f"λ = {lam:.3g}; noise: {noise}"
         kind = "Poisson" if noise.gain else "Gaussian"
-        return f"λ = {lam:.3g} ({self.regularizer.label}); noise: {kind}"
+        words, short = self.regularizer.label, str(self.regularizer)
+        if short != self.regularizer.name:  # The short form has settings that the label lacks.
+            words += f", {short}"
+        return f"λ = {lam:.3g} ({words}); noise: {kind}"
 
     def problem(self, block: Block) -> Problem:
         """The problem of a block, with the recipe's regularizer."""
