@@ -191,12 +191,16 @@ def memory():
         )
         mask = VariableDensity().pattern(shape[1:], True) | (np.hypot(y - 0.5, x - 0.5) < 12 / side)
         data = (mask * DFT(shape, (1, 2))(maps * shepp_logan(side))).astype(np.complex64)
-        tracemalloc.start()
-        invprob.compressive(
-            data, regularizer="tv", lam=0.01, solver={"name": "auto", "iterations": 5, "tol": 0}
-        )
-        print(shape, f"{tracemalloc.get_traced_memory()[1] / data.nbytes:.1f} times the k-space")
-        tracemalloc.stop()
+        solver = {"name": "auto", "iterations": 5, "tol": 0}
+        for sets in (1, 2):
+            job = {"name": "compressive", "map_sets": sets}
+            recipe = invprob.Recipe(job=job, regularizer="tv", lam=0.01, solver=solver)
+            invprob.run(recipe, data)  # Imports and kernels are not counted.
+            tracemalloc.start()
+            invprob.run(recipe, data)
+            ratio = tracemalloc.get_traced_memory()[1] / data.nbytes
+            tracemalloc.stop()
+            print(shape, f"{sets} set(s) of maps: {ratio:.1f} times the k-space")
 
 
 if __name__ == "__main__":
