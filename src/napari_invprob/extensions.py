@@ -35,6 +35,8 @@ def register(option: C) -> C:
         raise InputError(f"The {option.noun} {option.name!r} is built in. Choose another name.")
     if missing := sorted(option.__abstractmethods__):
         raise InputError(f"{option.__name__} has to define {', '.join(missing)}.")
+    if "label" not in vars(option):  # It was given its name after its definition.
+        option.label = option.name
     option.register(option)
     return option
 

@@ -208,3 +208,15 @@ def test_the_json_that_commands_print(tmp_path, monkeypatch, capsys):
     rows = printed("score b.csv a.csv --json")
     assert [row["tolerance_nm"] for row in rows] == [50, 100, 150, 200, 250]
     assert {"jaccard": 50, "precision": 100, "recall": 50, "rmse_nm": 70}.items() <= rows[1].items()
+
+
+def test_a_class_that_is_named_after_its_definition_is_labelled_by_that_name():
+    class Late(invprob.Regularizer):
+        def cost(self, shape, spacing, scales):
+            return invprob.costs.SquaredNorm()
+
+    Late.name = "late"
+    try:
+        assert invprob.register(Late).label == "late"
+    finally:
+        del invprob.Regularizer.options["late"]
