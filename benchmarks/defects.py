@@ -17,9 +17,9 @@ from scipy.signal import fftconvolve
 
 import napari_invprob as invprob
 from napari_invprob import screening
-from napari_invprob.analysis.matching import match, match_sources
 from napari_invprob.engine.plan import Plan
 from napari_invprob.errors import findings_to
+from napari_invprob.metrics.matching import match, match_sources
 from napari_invprob.samples.catalogue import SAMPLES
 from napari_invprob.screening import Defect
 from napari_invprob.simulate import phantoms

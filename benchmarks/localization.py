@@ -9,10 +9,10 @@ from common import DATA, exhaust, fastest, seconds
 from scipy.spatial import KDTree
 
 import napari_invprob as invprob
-from napari_invprob.analysis.matching import TOLERANCES, match
 from napari_invprob.compute import threads
 from napari_invprob.engine.memory import begin
 from napari_invprob.engine.plan import Plan
+from napari_invprob.metrics.matching import TOLERANCES, match
 from napari_invprob.simulate.molecules import Blinking
 
 SMLM, FWHM = DATA.parent / "smlm", 258.21

@@ -9,9 +9,9 @@ from localization import FWHM, SMLM, recipe, tuned_cel0
 from matplotlib.figure import Figure
 
 import napari_invprob as invprob
-from napari_invprob.analysis.matching import match
-from napari_invprob.analysis.resolution import ring_correlation
 from napari_invprob.io.figure import Curve, Plot, write_figure
+from napari_invprob.localizations.resolution import ring_correlation
+from napari_invprob.metrics.matching import match
 from napari_invprob.samples.catalogue import SAMPLES
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"

@@ -12,8 +12,8 @@ import pandas as pd
 from picasso import aim, postprocess
 
 import napari_invprob as invprob
-from napari_invprob.analysis.precision import nena
 from napari_invprob.errors import findings_to
+from napari_invprob.localizations.precision import nena
 
 FRAMES, PIXELS, PIXEL_NM, SIGMA = 2000, 64, 100.0, 12.0
 INFO = [{"Frames": FRAMES, "Height": PIXELS, "Width": PIXELS, "Pixelsize": PIXEL_NM}]
@@ -81,7 +81,7 @@ def error_and_time(method, movies, segments):
         try:
             with contextlib.redirect_stderr(io.StringIO()):
                 errors.append((method(points, segments) - drift).std(axis=0).mean())
-        except (RuntimeError, ValueError):  # Picasso's fit of a peak may fail.
+        except RuntimeError, ValueError:  # Picasso's fit of a peak may fail.
             errors.append(np.inf)
     return np.median(errors), (time.process_time() - start) / len(movies)
 

@@ -15,11 +15,11 @@ from picasso import io, localize, zfit
 from scipy.spatial import KDTree
 
 import napari_invprob as invprob
-from napari_invprob.analysis.matching import match, pairs
-from napari_invprob.analysis.precision import nena
 from napari_invprob.compute import threads
 from napari_invprob.engine.memory import begin
 from napari_invprob.engine.plan import Plan
+from napari_invprob.localizations.precision import nena
+from napari_invprob.metrics.matching import match, pairs
 from napari_invprob.simulate.dipole import Emission
 from napari_invprob.simulate.movies import MoleculeMovie
 

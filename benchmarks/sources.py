@@ -10,10 +10,10 @@ import numpy as np
 from common import fastest, seconds
 
 import napari_invprob as invprob
-from napari_invprob.analysis.matching import match_sources
 from napari_invprob.compute import threads
 from napari_invprob.costs import LeastSquares, MapGroups
 from napari_invprob.jobs.sources.kernels import gaussian
+from napari_invprob.metrics.matching import match_sources
 from napari_invprob.operators import Dictionary
 from napari_invprob.simulate.spots import Spots
 from napari_invprob.solvers import FISTA, CoordinateDescent

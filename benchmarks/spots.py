@@ -20,7 +20,7 @@ from spots_on_cells import (
 )
 
 import napari_invprob as invprob
-from napari_invprob.analysis.matching import pairs
+from napari_invprob.metrics.matching import pairs
 from napari_invprob.simulate.spots import Spots
 
 WITHIN = 2.5

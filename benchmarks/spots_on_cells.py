@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from skimage.filters import threshold_li
 
 import napari_invprob as invprob
-from napari_invprob.analysis.noise import NoiseCurve
+from napari_invprob.estimation.noise import NoiseCurve
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 S = np.s_

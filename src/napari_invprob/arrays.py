@@ -3,15 +3,15 @@
 import ctypes
 import math
 import weakref
-from typing import Any, TypeAlias
+from typing import Any
 
 import array_api_compat
 import numpy as np
 
 from napari_invprob.compute import kernel
 
-Array: TypeAlias = Any
-Shape: TypeAlias = tuple[int, ...]
+type Array = Any
+type Shape = tuple[int, ...]
 _sent: dict[tuple[int, Any, str], Array] = {}
 
 

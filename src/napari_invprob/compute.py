@@ -8,15 +8,12 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import psutil
 
 from napari_invprob.errors import InputError
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _SAMPLES_PER_THREAD = 100_000  # Below this, waking a thread costs more than it saves.
@@ -77,7 +74,7 @@ def threads_for(size: int) -> int:
     return max(1, min(_limit.get(), size // _SAMPLES_PER_THREAD))
 
 
-def parallel_map(function: Callable[[T], R], items: Sequence[T], size: int) -> list[R]:
+def parallel_map[T, R](function: Callable[[T], R], items: Sequence[T], size: int) -> list[R]:
     """`map` for kernels that share one pass over `size` samples."""
     count = min(threads_for(size), len(items))
 

@@ -1,16 +1,14 @@
 """Operators, regularizers, solvers and modalities of the user's own."""
 
 from importlib.metadata import entry_points
-from typing import TypeVar
 
 from napari_invprob.errors import InputError, explain, warn
 from napari_invprob.settings import Choice
 
-C = TypeVar("C", bound=type)
 GROUP = "napari_invprob"
 
 
-def register(option: C) -> C:
+def register[C: type](option: C) -> C:
     """Offer a class of your own in recipes and panels, also in those that are open.
 
     Args:

@@ -1,7 +1,5 @@
 """Tables of molecules and of sources."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

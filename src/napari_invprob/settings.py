@@ -1,7 +1,5 @@
 """Each setting is defined once. Forms, command-line options and recipes derive from that."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Arrays that know their axes and their calibration."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path

@@ -2,16 +2,15 @@
 
 import contextvars
 from collections.abc import Generator
-from typing import Any, TypeVar
+from typing import Any
 
 from napari_invprob.errors import Finding, findings_to, report
 
-T = TypeVar("T")
-Steps = Generator[Any, None, T]
+type Steps[T] = Generator[Any, None, T]
 """A generator that yields at each pause and returns a `T`. Closing it cancels the work."""
 
 
-def finished(steps: Steps[T]) -> T:
+def finished[T](steps: Steps[T]) -> T:
     """Do the work to its end."""
     try:
         while True:
@@ -20,7 +19,7 @@ def finished(steps: Steps[T]) -> T:
         return end.value
 
 
-def yielding(value: object, steps: Steps[T]) -> Steps[T]:
+def yielding[T](value: object, steps: Steps[T]) -> Steps[T]:
     """The same work, which yields `value` at each pause."""
     try:
         while True:
@@ -30,7 +29,7 @@ def yielding(value: object, steps: Steps[T]) -> Steps[T]:
         return end.value
 
 
-def isolated(steps: Steps[T]) -> Steps[T]:
+def isolated[T](steps: Steps[T]) -> Steps[T]:
     """The same work. A device, thread limit or listener that it sets is not seen at its pauses."""
     context = contextvars.copy_context()
     try:
@@ -42,7 +41,7 @@ def isolated(steps: Steps[T]) -> Steps[T]:
         context.run(steps.close)
 
 
-def recorded(steps: Steps[T]) -> Steps[tuple[T, list[Finding]]]:
+def recorded[T](steps: Steps[T]) -> Steps[tuple[T, list[Finding]]]:
     """The work's value, and its findings. Those are reported only if it fails."""
     found: list[Finding] = []
 

@@ -11,7 +11,6 @@ from peaks import Peaks
 
 import napari_invprob as invprob
 from napari_invprob import AssembledJob, Recipe, Stack
-from napari_invprob.analysis.matching import pairs
 from napari_invprob.cli import main
 from napari_invprob.engine import rows
 from napari_invprob.engine.files import Task
@@ -20,6 +19,7 @@ from napari_invprob.engine.schedule import Resources
 from napari_invprob.io import plain
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.outputs import Coordinate
+from napari_invprob.metrics.matching import pairs
 from napari_invprob.operators import Convolution, Downsample
 from napari_invprob.samples.catalogue import SAMPLES
 from napari_invprob.steps import finished

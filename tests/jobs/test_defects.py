@@ -6,7 +6,7 @@ from helpers import PSF, Lazy, gaussian, random, scene
 from scipy import ndimage
 
 import napari_invprob as invprob
-from napari_invprob.analysis.clipping import clipped_noise
+from napari_invprob.estimation.clipping import clipped_noise
 from napari_invprob.screening import Defect
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_invprob.InvprobWarning")

@@ -7,10 +7,10 @@ from scipy import ndimage, signal
 
 import napari_invprob as invprob
 from napari_invprob import Recipe, Stack, deconvolve
-from napari_invprob.analysis.shells import resolutions
 from napari_invprob.errors import findings_to
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.jobs.imaging import search
+from napari_invprob.metrics.shells import resolutions
 from napari_invprob.operators import Crop
 from napari_invprob.steps import finished
 

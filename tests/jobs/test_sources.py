@@ -9,9 +9,9 @@ from scipy import ndimage, optimize, signal, stats
 
 import napari_invprob as invprob
 from napari_invprob import InputError, InvprobWarning, Stack, find_sources
-from napari_invprob.analysis.matching import match_sources, pairs
 from napari_invprob.cli import main
 from napari_invprob.costs import IndexGroups, LeastSquares, MapGroups
+from napari_invprob.metrics.matching import match_sources, pairs
 from napari_invprob.operators import Dictionary
 from napari_invprob.simulate.spots import Spots
 from napari_invprob.solvers import FISTA, CoordinateDescent

@@ -9,8 +9,8 @@ from helpers import spots
 
 import napari_invprob as invprob
 from napari_invprob import InputError, Recipe, Stack, find_sources
-from napari_invprob.analysis.matching import match_sources, pairs
 from napari_invprob.cli import main
+from napari_invprob.metrics.matching import match_sources, pairs
 from napari_invprob.microscope import Optics
 from napari_invprob.simulate.spots import Spots
 

@@ -6,8 +6,8 @@ from napari.components import ViewerModel
 
 import napari_invprob as invprob
 from napari_invprob import Recipe
-from napari_invprob.analysis.matching import pairs
 from napari_invprob.jobs.sources.finder import Finder
+from napari_invprob.metrics.matching import pairs
 from napari_invprob.widgets import controls, session
 from napari_invprob.widgets.compare import ComparePanel
 from napari_invprob.widgets.reconstruct import ReconstructPanel

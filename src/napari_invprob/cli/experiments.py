@@ -10,8 +10,6 @@ from typing import Any
 import click
 
 from napari_invprob import compute, io
-from napari_invprob.analysis import scores
-from napari_invprob.analysis.matching import TOLERANCES, match, match_sources
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import report
@@ -21,6 +19,8 @@ from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output
 from napari_invprob.io.table import shown, write_table
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.metrics import scores
+from napari_invprob.metrics.matching import TOLERANCES, match, match_sources
 from napari_invprob.points import Sources
 from napari_invprob.samples.catalogue import SAMPLES, Brain, Sample
 from napari_invprob.samples.simulation import Simulation

@@ -6,14 +6,14 @@ from typing import Any
 import click
 
 from napari_invprob import io
-from napari_invprob.analysis.precision import nena
-from napari_invprob.analysis.resolution import ring_correlation
 from napari_invprob.cli import options
 from napari_invprob.cli.console import say
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output
 from napari_invprob.jobs.localization.processing import Processing, drift_plot, latest_drift
+from napari_invprob.localizations.precision import nena
+from napari_invprob.localizations.resolution import ring_correlation
 from napari_invprob.points import Points
 
 _picture = click.option("--picture", type=options.PATH, help="Also write a super-resolved image.")

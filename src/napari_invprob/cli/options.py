@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import fields as dataclass_fields
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 from dask.utils import parse_bytes
@@ -18,7 +18,6 @@ from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.recipe import Acquisition
 from napari_invprob.settings import Choice, Description, Settings
 
-S = TypeVar("S", bound=Settings)
 Decorator = Callable[[Callable[..., Any]], Any]
 
 command = partial(click.command, cls=sections.Command)
@@ -177,7 +176,7 @@ def _option(field: Description, top: Description, job: type[Job] | None) -> Deco
     return together(option, _range) if field.name == "constraint" else option
 
 
-def build(
+def build[S: Settings](
     model: type[S], typed: Mapping[str, Any], base: Settings | None = None, file: Path | None = None
 ) -> S:
     """The settings that the options spell, on top of `base`, for the data in `file`."""

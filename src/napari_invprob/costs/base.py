@@ -1,7 +1,5 @@
 """The cost function and its algebra: the weighted, composed and summed costs that it builds."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

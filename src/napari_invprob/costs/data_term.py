@@ -27,7 +27,7 @@ class DataTerm(Cost):
             return values
         try:
             return xp.broadcast_to(values, self.data.shape)
-        except (ValueError, RuntimeError):
+        except ValueError, RuntimeError:
             raise InputError(
                 f"The {name} have shape {tuple(values.shape)}, the data {tuple(self.data.shape)}."
             ) from None

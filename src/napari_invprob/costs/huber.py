@@ -1,7 +1,5 @@
 """The ℓp pseudo-norm, rounded off at zero."""
 
-from __future__ import annotations
-
 from napari_invprob.arrays import Array, floating, like, mean, namespace, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.costs.norms import kept_share, lengths

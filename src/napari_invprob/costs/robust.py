@@ -1,7 +1,5 @@
 """Data terms that a few gross errors, such as hot pixels and cosmic rays, do not sway."""
 
-from __future__ import annotations
-
 from napari_invprob.arrays import Array, like, namespace, real, squared, total
 from napari_invprob.costs.base import Cost
 from napari_invprob.costs.data_term import DataTerm

@@ -1,7 +1,5 @@
 """The prior of wavelet coefficients, with weights that are fitted to each sub-band."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import optimize
 

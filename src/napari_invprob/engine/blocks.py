@@ -4,8 +4,6 @@ All that is chosen from the data is in the calibration of their channel, so they
 no flicker.
 """
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence

@@ -1,7 +1,5 @@
 """What a run has finished so far, kept beside its output so that it can go on after a crash."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

@@ -1,7 +1,5 @@
 """One recipe on one stack, written to disk as it goes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The store that keeps a run's outputs as arrays, which can be watched as they fill."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """What is settled once for a whole stack: its layout, and the calibration of each channel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace

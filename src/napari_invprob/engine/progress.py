@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from napari_invprob.jobs.base import CALIBRATING, Update
-from napari_invprob.steps import Steps, T
+from napari_invprob.steps import Steps
 
 PREPARING, FINISHED = "Preparing", "Finished"
 _CALIBRATION = 0.4  # Its share of a progress bar.
@@ -26,7 +26,7 @@ class Progress:
     """During a calibration, how far its present stage has come; 0 if that is not known."""
 
 
-def calibrating(steps: Steps[T]) -> Steps[T]:
+def calibrating[T](steps: Steps[T]) -> Steps[T]:
     """The same work, which yields the progress of the stage that it last named."""
     progress = Progress(CALIBRATING, staged=0.0)
     try:

@@ -1,7 +1,5 @@
 """The one executor: it calibrates, solves block by block, and fills a store."""
 
-from __future__ import annotations
-
 import math
 import time
 from abc import ABC, abstractmethod

@@ -1,7 +1,5 @@
 """Where blocks are solved: on this machine's threads, or on a Dask `distributed` cluster."""
 
-from __future__ import annotations
-
 import contextvars
 import threading
 import uuid

@@ -1,7 +1,5 @@
 """One recipe over several regularizers, solvers or methods, and strengths."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Images that a recipe names: in files, or held in the recipe itself."""
 
-from __future__ import annotations
-
 import base64
 import math
 import zlib

@@ -1,7 +1,5 @@
 """Lists of numbers, typed out or in a file. A recipe keeps the numbers themselves."""
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path

@@ -58,7 +58,7 @@ class Table:
         for kind in () if "_" in joined else (np.int64, float):
             try:
                 return np.array(cells, dtype=kind)
-            except (ValueError, OverflowError):
+            except ValueError, OverflowError:
                 pass
         commas = [cell for cell in cells if "," in cell]
         # "1,234" alone may be either; among points, or if all are like it, it is not guessed.

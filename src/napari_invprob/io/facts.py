@@ -46,7 +46,7 @@ def number(value: Any, factor: float = 1.0) -> float | None:
     """A finite number times `factor`, or `None` for anything else."""
     try:
         found = float(value) * factor
-    except (TypeError, ValueError, OverflowError):
+    except TypeError, ValueError, OverflowError:
         return None
     return found if math.isfinite(found) else None
 
@@ -183,7 +183,7 @@ def leniently(path: Path) -> Iterator[None]:
     """For the description of channels and optics, without which the pixels are still of use."""
     try:
         yield
-    except (InputError, MemoryError):
+    except InputError, MemoryError:
         raise
     except Exception:  # Libraries raise errors of every type on what they do not expect.
         note(

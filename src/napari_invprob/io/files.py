@@ -58,7 +58,7 @@ def reading(path: Path, folders: bool = False) -> Iterator[None]:
         raise InputError(f"{path} {cause}. Give the path of a file.")
     try:
         yield
-    except (InputError, MemoryError):
+    except InputError, MemoryError:
         raise
     except Exception as error:  # Decoders raise errors of every type on damaged files.
         if reason := getattr(error, "strerror", None):

@@ -23,7 +23,7 @@ class Encoding(NamedTuple):
     calibration: str
 
     @classmethod
-    def parse(cls, xml: bytes | str) -> "Encoding":
+    def parse(cls, xml: bytes | str) -> Encoding:
         root = ElementTree.fromstring(xml.strip(b"\0") if isinstance(xml, bytes) else xml)
 
         def text(path: str) -> str:

@@ -49,7 +49,7 @@ class Lazy:
                 tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1, abs(r.step)) for r in box)
             )
             part = np.asarray(part, self.dtype).reshape(shape)
-        except (InputError, MemoryError):
+        except InputError, MemoryError:
             raise
         except Exception as error:  # Decoders raise errors of every type on damaged files.
             raise InputError(

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from napari_invprob.errors import InputError, warn
 from napari_invprob.io.lazy import Lazy
 from napari_invprob.stack import AXES
 
-T = TypeVar("T")
 _MOST = 100_000
 _NOUNS = {"T": "frames", "Z": "planes", "C": "channels"}
 
@@ -25,7 +24,7 @@ def numbers(images: Sequence[object]) -> list[str]:
     return [str(k + 1) for k in range(len(images))]
 
 
-def chosen(path: Path, name: str, images: Sequence[T], second: str = "2") -> T:
+def chosen[T](path: Path, name: str, images: Sequence[T], second: str = "2") -> T:
     """The image whose number is `name`; without one the first, with a warning of any others."""
     if not images:
         raise ValueError("it holds no image")

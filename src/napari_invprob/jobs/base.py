@@ -1,7 +1,5 @@
 """What a job tells the engine: its outputs, its blocks, its calibration and its updates."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping

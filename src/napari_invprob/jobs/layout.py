@@ -1,7 +1,5 @@
 """How a job's data fall into blocks, and on which grid its images lie."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass

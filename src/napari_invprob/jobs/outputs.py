@@ -1,7 +1,5 @@
 """What a job can give: images, a table, and what is made from those."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, asdict, dataclass
@@ -9,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.matching import match_sources
-from napari_invprob.analysis.scores import check_truth, score
 from napari_invprob.jobs.layout import Layout, Region, shape_of
+from napari_invprob.metrics.matching import match_sources
+from napari_invprob.metrics.scores import check_truth, score
 from napari_invprob.points import COLUMN, PLANE_COLUMNS, ROW, Sources, Table
 from napari_invprob.stack import Stack
 

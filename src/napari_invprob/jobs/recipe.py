@@ -1,7 +1,5 @@
 """The recipe: everything that decides a result, apart from the data."""
 
-from __future__ import annotations
-
 import os
 import tomllib
 from collections.abc import Callable
@@ -14,10 +12,10 @@ import numpy as np
 import tomli_w
 
 from napari_invprob import io
-from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.costs import Cost
 from napari_invprob.devices import device
 from napari_invprob.errors import InputError
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.io.files import check_output, read_text, write_text
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.imaging.constraints import AutoConstraint, Constraint, Unconstrained

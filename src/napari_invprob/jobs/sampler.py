@@ -1,10 +1,8 @@
 """A job's only way to its data: a few parts to calibrate on, and the blocks to solve."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +20,6 @@ if TYPE_CHECKING:
 
 _KEPT = 10_000_000  # Pixels.
 
-T = TypeVar("T")
 Cache = dict[Hashable, tuple[Any, list[Finding]]]
 
 
@@ -82,7 +79,7 @@ class Sampler:
     def of(self, channel: int) -> Sampler:
         return replace(self, channel=channel)
 
-    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+    def once[T](self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` gave for this key and channel. Its findings are reported each time."""
         if not self.knows(key):
             found: list[Finding] = []
@@ -91,7 +88,7 @@ class Sampler:
             self.cache[self.channel, key] = value, found
         return self._recalled(key)
 
-    def once_in_steps(self, key: Hashable, make: Callable[[], Steps[T]]) -> Steps[T]:
+    def once_in_steps[T](self, key: Hashable, make: Callable[[], Steps[T]]) -> Steps[T]:
         """`once`, for work that pauses."""
         if not self.knows(key):
             self.cache[self.channel, key] = yield from recorded(make())

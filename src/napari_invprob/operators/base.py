@@ -1,7 +1,5 @@
 """The linear operator, and the operators that its algebra builds."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """Blur on a fine grid, as a camera with larger pixels sees it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Periodic convolution, and the rules that keep sums and products of convolutions as one."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property

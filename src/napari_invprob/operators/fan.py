@@ -4,8 +4,6 @@ Each ray of a fan is a ray of some parallel view. So the image is projected alon
 views, and each measurement is interpolated between those.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

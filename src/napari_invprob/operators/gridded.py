@@ -5,8 +5,6 @@ Barnett, Magland and af Klinteberg, "A parallel non-uniform fast Fourier transfo
 an 'exponential of semicircle' kernel". The cost hardly grows with the number of views.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Orthonormal wavelets that do not wrap around."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 from itertools import product

@@ -1,7 +1,5 @@
 """The differentiable map, of which the linear operator is a special case."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import reduce

@@ -1,7 +1,5 @@
 """A matrix along the first axis: it mixes frames or channels, pixel by pixel."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

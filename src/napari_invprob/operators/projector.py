@@ -5,8 +5,6 @@ of half-pixel cells. That is a contiguous, vectorized pass. The cells are then s
 detector's bins by overlap, so a bin holds the mean of the line integrals across its width.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

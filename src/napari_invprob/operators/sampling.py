@@ -1,7 +1,5 @@
 """Operators that pick or move elements, and change none."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

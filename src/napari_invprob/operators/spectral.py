@@ -1,7 +1,5 @@
 """The discrete Fourier transform, and the operators that it makes of weights."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property

@@ -71,7 +71,7 @@ class Stencil(Operator):
     def compiles_for(self, x: Array) -> bool:
         return compilable(x) and len(self.in_shape) in (2, 3)
 
-    def within(self, lead: int) -> "Stencil | None":
+    def within(self, lead: int) -> Stencil | None:
         """The same filters for one position along the first `lead` axes, unless they span those."""
         if any(any(at[:lead]) for f in self.filters for at in f):
             return None

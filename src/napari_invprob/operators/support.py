@@ -1,7 +1,5 @@
 """The handling of arrays and axes that several operators share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any

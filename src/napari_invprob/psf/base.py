@@ -1,12 +1,10 @@
 """What every PSF offers, and the grid on which it is sampled."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,7 +12,6 @@ from napari_invprob.errors import InputError
 from napari_invprob.settings import Choice
 from napari_invprob.stack import Stack
 
-T = TypeVar("T")
 _STATED = {
     "na": "na",
     "wavelength": "wavelength_nm",
@@ -71,7 +68,7 @@ class Sampling:
         within = (np.arange(parts) + 0.5) / parts - 0.5
         return step * (np.arange(-radius, radius + 1)[:, None] + within)
 
-    def for_channel(self, values: Sequence[T], what: str, flag: str) -> T:
+    def for_channel[T](self, values: Sequence[T], what: str, flag: str) -> T:
         """This channel's value, from one for all, one for each, or one for each fluorescent one."""
         if not values:
             raise InputError(f"The PSF needs the {what} ({flag}).")

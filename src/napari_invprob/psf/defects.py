@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_invprob import screening
+from napari_invprob.estimation.filling import filled
 from napari_invprob.psf.widths import widths
 from napari_invprob.screening import Defect
 
@@ -56,6 +57,6 @@ def mended(image: np.ndarray) -> Mended:
     if outside.any() and (level := np.nanmedian(image[~outside])) > 4 * white_noise(image):
         image[outside] = level
     if (bad := hot | missing).any():
-        image[bad] = screening.filled(np.where(bad, np.nan, image).astype(np.float32))[bad]
+        image[bad] = filled(np.where(bad, np.nan, image).astype(np.float32))[bad]
     places = int(hot.reshape(-1, *image.shape[-2:]).any(axis=0).sum())
     return Mended(image, places, flags & Defect.SATURATED > 0)

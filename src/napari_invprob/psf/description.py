@@ -26,7 +26,7 @@ class PSFView:
     """The widths that the ideal objective has at the same sampling."""
 
     @classmethod
-    def of(cls, psf: PSF, sampling: Sampling) -> "PSFView":
+    def of(cls, psf: PSF, sampling: Sampling) -> PSFView:
         return cls(psf.kernel(sampling), steps_of(sampling), psf.nyquist(sampling))
 
     @property
@@ -95,7 +95,7 @@ def check_sampling(psf: PSF, sampling: Sampling) -> None:
 
 def stacked(kernels: list[np.ndarray], like: Stack) -> Stack:
     """One stack of the kernels of all channels, calibrated as the data `like` are."""
-    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    shape = np.max([kernel.shape for kernel in kernels], axis=0).tolist()
     data = np.stack([Pad(kernel.shape, shape)(kernel) for kernel in kernels], axis=-3)
     axes = "ZCYX"[-data.ndim :]
     if len(kernels) == 1:

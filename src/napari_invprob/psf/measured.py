@@ -1,7 +1,5 @@
 """A PSF from the image of a bead, in a file or in the recipe itself."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path

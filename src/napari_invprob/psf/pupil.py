@@ -65,7 +65,7 @@ class Pupil:
         fading = self.aberrations.get("apodization", 0) * rho**2
         return np.exp(2j * math.pi / wavelength * self.path(rho, angle) - fading)
 
-    def departure(self, other: "Pupil") -> float:
+    def departure(self, other: Pupil) -> float:
         """The root mean square of the difference between two wavefronts, each in its best focus."""
         return float(self._refocused(lambda r: (self.path(r) - other.path(r)).real)(_EVEN).std())
 

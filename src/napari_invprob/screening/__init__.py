@@ -4,7 +4,6 @@
 both for an array in memory.
 """
 
-from napari_invprob.screening.filling import faded, filled
 from napari_invprob.screening.flags import (
     SATURATED,
     UNMEASURED,
@@ -21,8 +20,6 @@ __all__ = [
     "UNMEASURED",
     "Defect",
     "Screen",
-    "faded",
-    "filled",
     "find",
     "find_in_sinogram",
     "learn",

@@ -4,8 +4,6 @@ Darkness can be constant too, in photon counts and in clipped images. But light 
 and ends abruptly at padding. So the test looks at the pixels beside the constant areas.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How far pixels stray from their neighbours by chance."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What is learnt from a sample of one channel, and then flags any part of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

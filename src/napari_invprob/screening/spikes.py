@@ -5,8 +5,6 @@ the idea of van Dokkum, "Cosmic-ray rejection by Laplacian edge detection". Here
 from the image's own peaks, so that undersampled stars stay.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The image of one molecule at any depth, for simulations. No fit uses this model."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 

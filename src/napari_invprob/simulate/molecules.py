@@ -1,7 +1,5 @@
 """Blinking molecules, and the movie that a camera takes of them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """A movie of single molecules as a microscope gives it. It shares no model with the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """Noise to put on simulated measurements."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from typing import ClassVar, NamedTuple
 

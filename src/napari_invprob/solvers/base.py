@@ -1,7 +1,5 @@
 """The solver, and the iterates that it yields."""
 
-from __future__ import annotations
-
 import math
 import time
 from abc import abstractmethod

@@ -5,8 +5,6 @@ frame over its own noise, and then turned to the singular vectors of the mixing,
 operator is again a convolution within each frame, and the regularizer a plain joint norm.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """FISTA for least squares and groups of maps, with the pointwise work in one compiled pass."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Rules that end a run. Join them with `|` and `&`."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol

@@ -1,7 +1,5 @@
 """FISTA's step under an ℓ1 norm and a box, as one compiled pass."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

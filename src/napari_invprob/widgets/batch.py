@@ -1,7 +1,5 @@
 """The Batch panel: the recipe of the Reconstruct panel, on many files."""
 
-from __future__ import annotations
-
 from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import Any
@@ -107,7 +105,7 @@ class BatchPanel(Panel):
         )
         self.batch = None
 
-        def work() -> Generator[Progress, None, None]:
+        def work() -> Generator[Progress]:
             self.batch = Batch(recipe, files, *settings)
             yield from self.batch.steps()
 

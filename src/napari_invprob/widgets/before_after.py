@@ -1,7 +1,5 @@
 """The data against their result: a toggle, and a wipe."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The list of operators of a custom forward model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

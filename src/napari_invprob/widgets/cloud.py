@@ -4,13 +4,11 @@ They get a window of their own: napari lines up the last axes of its layers, so 
 depth would share the slider of its frames.
 """
 
-from __future__ import annotations
-
 import napari
 import numpy as np
 
-from napari_invprob.analysis import rendering
 from napari_invprob.errors import InputError
+from napari_invprob.localizations import rendering
 from napari_invprob.points import Points, X, Y, Z
 from napari_invprob.widgets.layers import LayerData
 

@@ -1,7 +1,5 @@
 """The Compare panel: regularizers, solvers and strengths side by side in napari's grid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Generator, Mapping
 from typing import Any
@@ -165,7 +163,7 @@ class ComparePanel(Panel):
         self._sweeps = sweeps = []
         self.slider.max = len(set(strengths)) - 1
 
-        def work() -> Generator[Progress, None, None]:
+        def work() -> Generator[Progress]:
             sweeps.append(sweep := Sweep(stack, recipes, strengths, truth, preview))
             yield from sweep.steps({a: part.start for a, part in sweep.plan.seen(visible).items()})
             yield from sweep.judging()

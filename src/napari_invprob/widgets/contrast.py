@@ -1,7 +1,5 @@
 """One contrast for the data and their results, and one for each channel."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

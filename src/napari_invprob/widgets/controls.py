@@ -1,7 +1,5 @@
 """Small controls that the panels share."""
 
-from __future__ import annotations
-
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The Time curves panel: a voxel or labelled regions over time, in several layers at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,10 +9,10 @@ from napari.layers import Image, Labels
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QListWidget, QListWidgetItem
 
-from napari_invprob.analysis.curves import frame_times, region_curves, voxel_curve
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.io.table import write_table
+from napari_invprob.metrics.curves import frame_times, region_curves, voxel_curve
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import layers
 from napari_invprob.widgets.controls import LayerBox, ask_save

@@ -1,7 +1,5 @@
 """The depths of a run's molecules, in the Reconstruct panel."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The tabs under the buttons: the verdict, and each view that has something to show of a run."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 

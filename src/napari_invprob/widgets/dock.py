@@ -4,8 +4,6 @@ napari gives each menu entry a dock of its own. So the entry that is opened take
 over from the one before, and closes that.
 """
 
-from __future__ import annotations
-
 import weakref
 from typing import Any, ClassVar
 

@@ -1,7 +1,5 @@
 """The control for one setting, and the state that it holds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 

@@ -1,10 +1,8 @@
 """A magicgui form, derived from settings."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit
@@ -17,7 +15,6 @@ from napari_invprob.widgets.controls import ImagePicker
 from napari_invprob.widgets.fields import control_for, set_state, state_of, text_of
 from napari_invprob.widgets.origin_tags import FILE, MEASURED, TYPED, Tag, estimate, rounded
 
-S = TypeVar("S", bound=Settings)
 _NO_DATA = Stack(np.zeros((1, 1)))
 
 
@@ -31,7 +28,7 @@ class FormState(NamedTuple):
     """For each option that was chosen, the controls that it has filled in, with their values."""
 
 
-class Form(Generic[S]):
+class Form[S: Settings]:
     """One control for each setting, in `controls` under a path such as "job.psf.na".
 
     Numbers are typed as text, so they take units and any precision; an empty box shows its

@@ -1,7 +1,5 @@
 """A comparison in napari's grid, which leaves the viewer as it found it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

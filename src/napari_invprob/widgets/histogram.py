@@ -1,7 +1,5 @@
 """A histogram of one column of a table, on which a range is dragged to filter it."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -9,9 +7,9 @@ import pyqtgraph
 from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import QComboBox, QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_invprob.analysis.filtering import passing, range_of, rangeable, with_range
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import COLOURS
+from napari_invprob.localizations.filtering import passing, range_of, rangeable, with_range
 from napari_invprob.points import ID, INTENSITY, UNCERTAINTY, Points
 from napari_invprob.widgets.plots import PlotView
 

@@ -1,7 +1,5 @@
 """Between napari's image layers and stacks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any

@@ -1,11 +1,9 @@
 """The Molecules panel: what is done with a table of localizations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Generator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from magicgui.widgets import Container, LineEdit
@@ -14,9 +12,6 @@ from napari.components import ViewerModel
 from qtpy.QtCore import QTimer
 
 from napari_invprob import io
-from napari_invprob.analysis.matching import TOLERANCES, MatchScores, match
-from napari_invprob.analysis.precision import Precision, nena
-from napari_invprob.analysis.resolution import THRESHOLD, RingCorrelation, ring_correlation
 from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.errors import Finding, InputError
 from napari_invprob.io.figure import Curve, Plot
@@ -27,6 +22,9 @@ from napari_invprob.jobs.localization.processing import (
     latest_drift,
 )
 from napari_invprob.jobs.recipe import Acquisition
+from napari_invprob.localizations.precision import Precision, nena
+from napari_invprob.localizations.resolution import THRESHOLD, RingCorrelation, ring_correlation
+from napari_invprob.metrics.matching import TOLERANCES, MatchScores, match
 from napari_invprob.points import Points
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import points as point_layers
@@ -39,7 +37,6 @@ from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.points import Anchor
 
-T = TypeVar("T")
 _HINT = "Localize a movie in the Reconstruct tab, or open a table."
 _HEADINGS = {"tolerance_nm": "within, nm", "jaccard": "Jaccard", "precision": "precision"}
 _HEADINGS |= {
@@ -153,10 +150,10 @@ class MoleculesPanel(Panel):
             raise InputError("There is no table. Localize a movie, or press 'Open table…'.")
         return self.input.value
 
-    def _compute(self, work: Callable[[], T], then: Callable[[T], None]) -> None:
+    def _compute[T](self, work: Callable[[], T], then: Callable[[T], None]) -> None:
         """`work` runs in the worker, and `then` in the window."""
 
-        def steps() -> Generator[Progress, None, None]:
+        def steps() -> Generator[Progress]:
             yield Progress(PREPARING)
             result = work()
             self._done.append(lambda: then(result))

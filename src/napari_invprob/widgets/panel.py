@@ -1,7 +1,5 @@
 """What the panels have in common: a worker, a status line, and a frame that fits a small screen."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

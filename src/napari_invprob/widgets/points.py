@@ -1,7 +1,5 @@
 """Between napari's layers and tables of molecules or sources."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -190,7 +188,7 @@ def reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:
     try:
         hdf5 = Path(path).suffix.lower() == ".hdf5"
         ours = io.holds_table(Path(path)) if hdf5 else holds_molecules(Path(path))
-    except (InputError, OSError):
+    except InputError, OSError:
         return None
     if ours:
         return lambda path: [any_layer_data(io.read_points(path))]

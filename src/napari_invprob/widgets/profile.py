@@ -1,7 +1,5 @@
 """The brightness along a line, in the data and in the result."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A PSF from above and from the side: the one that a run used, and one measured from beads."""
 
-from __future__ import annotations
-
 from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
@@ -132,7 +130,7 @@ class BeadsPanel(Panel):
         settings = self.form.value()
         field = settings.calibrate(layers.stack_of(self.input.value))
 
-        def work() -> Generator[Progress, None, None]:
+        def work() -> Generator[Progress]:
             channels = yield from yielding(Progress(PREPARING), measure_beads(field, settings))
             self._made.append((channels, field))
 

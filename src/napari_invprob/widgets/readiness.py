@@ -1,7 +1,5 @@
 """Finding out, before Run is pressed, whether anything is missing."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The form of a recipe, which offers only what suits its job and its data."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from napari.components import ViewerModel

@@ -1,7 +1,5 @@
 """The main panel: one recipe, applied live to one layer."""
 
-from __future__ import annotations
-
 import math
 import weakref
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The runs of the Reconstruct panel on one input. The worker sets them; the window only reads."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from enum import Enum, auto

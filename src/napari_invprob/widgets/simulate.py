@@ -1,7 +1,5 @@
 """The Simulate panel: data with a known truth, from a phantom or from any layer."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 from typing import Any
 
@@ -71,7 +69,7 @@ class SimulatePanel(Panel):
             source, stack = sample, layers.stack_of(sample)
             sample = Sample(lambda: stack.replace(name=f"{stack.name} simulated"), simulation)
 
-        def work() -> Generator[Progress, None, None]:
+        def work() -> Generator[Progress]:
             yield Progress(PREPARING)
             self._made.append((sample.make(simulation), source))
 

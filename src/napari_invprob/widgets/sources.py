@@ -1,7 +1,5 @@
 """The views of a table of sources: its threshold on a histogram, and the count of each cell."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,7 +82,7 @@ class Threshold(PlotView):
         counts = np.histogram(self._heights, self._edges)[0]
         self._all.setData(self._edges, counts)
         self.setXRange(*self._edges[[0, -1]], padding=0.03)
-        self.setYRange(0, 1.2 * max(counts.max(), 1), padding=0)
+        self.setYRange(0, 1.2 * counts.max(initial=1), padding=0)
         with QSignalBlocker(self.line):
             self.line.setBounds(self._edges[[0, -1]].tolist())
             self.line.setValue(place)

@@ -1,7 +1,5 @@
 """The stripes of structured illumination, on the spectrum in which they were found."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING
 
 import numpy as np

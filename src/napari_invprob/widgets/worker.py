@@ -4,8 +4,6 @@ The thread touches no Qt object. It leaves what it yields in a queue that a time
 fast solver cannot flood the window, and no exception is lost on the way.
 """
 
-from __future__ import annotations
-
 import atexit
 import threading
 import time
@@ -20,7 +18,7 @@ from qtpy.QtCore import QCoreApplication, QObject, QTimer, Signal
 from napari_invprob.engine.progress import Progress
 from napari_invprob.errors import Finding, findings_to
 
-Work = Callable[[], Generator[Progress, None, None]]
+Work = Callable[[], Generator[Progress]]
 
 _POLL_MS = 3
 _GAP_S = 0.05  # Between reports. The window repaints and takes input in it.

@@ -4,8 +4,8 @@ from helpers import FWHM, dense, gaussian, random, spots
 from scipy import signal
 
 from napari_invprob import Stack, localize
-from napari_invprob.analysis.matching import match
 from napari_invprob.costs import CEL0, L0, L1, LeastSquares, NonNegative
+from napari_invprob.metrics.matching import match
 from napari_invprob.operators import BinnedConvolution, Identity
 from napari_invprob.simulate.molecules import Blinking
 from napari_invprob.solvers import FISTA, IRL1, ISTA

@@ -8,8 +8,8 @@ from scipy import optimize
 
 import napari_invprob as invprob
 from napari_invprob import InputError, InvprobWarning, Recipe, localize
-from napari_invprob.analysis.matching import match
 from napari_invprob.engine.memory import begin
+from napari_invprob.metrics.matching import match
 from napari_invprob.simulate.movies import MoleculeMovie
 
 SCENE = MoleculeMovie(

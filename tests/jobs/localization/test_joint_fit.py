@@ -5,11 +5,11 @@ from scipy import optimize, special, stats
 
 import napari_invprob as invprob
 from napari_invprob import InvprobWarning, localize
-from napari_invprob.analysis.background import smooth_surface
-from napari_invprob.analysis.matching import match, pairs
+from napari_invprob.estimation.background import smooth_surface
 from napari_invprob.jobs.localization.fit import Frame, FrameFit
 from napari_invprob.jobs.localization.group import Prior
 from napari_invprob.jobs.localization.spot import Spot
+from napari_invprob.metrics.matching import match, pairs
 from napari_invprob.simulate.molecules import Blinking
 
 SPARSE = Blinking(structure="uniform", density=0.2, frames=150)

@@ -9,10 +9,10 @@ from scipy import ndimage, spatial
 
 import napari_invprob as invprob
 from napari_invprob import InputError, localize
-from napari_invprob.analysis.matching import match, pairs
 from napari_invprob.engine.memory import begin
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.errors import findings_to
+from napari_invprob.metrics.matching import match, pairs
 from napari_invprob.simulate.movies import MoleculeMovie
 
 SPARSE = MoleculeMovie(size=72, frames=60, seed=3)

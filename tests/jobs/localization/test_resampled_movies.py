@@ -6,8 +6,8 @@ from helpers import spots
 from scipy import ndimage
 
 import napari_invprob as invprob
-from napari_invprob.analysis.correlation import smoothing
-from napari_invprob.analysis.noise import NoiseCurve
+from napari_invprob.estimation.correlation import smoothing
+from napari_invprob.estimation.noise import NoiseCurve
 
 
 def movie(count, photons, sigma):

@@ -1,7 +1,5 @@
 """A forward model that is a list of operators, kept as data."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal

@@ -1,7 +1,5 @@
 """The job that needs no more than an operator."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from typing import ClassVar
 

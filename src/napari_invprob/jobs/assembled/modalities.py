@@ -1,7 +1,5 @@
 """The rows of Table 1 of Soubies et al. that are no job of their own."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,16 +1,14 @@
 """All that an image job needs of an instrument, from its operator alone."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from napari_invprob import screening
-from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
 from napari_invprob.arrays import Shape, inner, is_complex, norm, real
 from napari_invprob.errors import warn
+from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
 from napari_invprob.jobs.imaging.models import ForwardModel, HeldOutModel, Reading, Validation
 from napari_invprob.jobs.imaging.noise_models import NoiseModel
 from napari_invprob.jobs.imaging.regularizers import Scales

@@ -1,7 +1,5 @@
 """The operators that a custom forward model can name."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from typing import Annotated, ClassVar, Literal

@@ -1,7 +1,5 @@
 """Tells the axes of k-space apart when its file does not: frequencies, coils and slices."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The masks and coil maps that go with k-space, for one image or for each."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The settings of compressive sensing."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np

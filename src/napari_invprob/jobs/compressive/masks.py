@@ -1,7 +1,5 @@
 """Which coefficients are measured."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from pathlib import Path
 from typing import Any, ClassVar

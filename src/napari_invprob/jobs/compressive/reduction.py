@@ -1,7 +1,5 @@
 """A smaller scan with the same noise and sampling, on which λ is chosen."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from napari_invprob.operators import DFT

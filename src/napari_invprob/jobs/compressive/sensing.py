@@ -1,7 +1,5 @@
 """The forward model of compressive sensing."""
 
-from __future__ import annotations
-
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -9,10 +7,10 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import ndimage
 
-from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.arrays import Shape, inner, norm
 from napari_invprob.costs import Cost
 from napari_invprob.errors import InputError, note, warn
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.compressive import coils
 from napari_invprob.jobs.compressive.companions import PerImage
 from napari_invprob.jobs.compressive.reduction import fewer_coils, slab

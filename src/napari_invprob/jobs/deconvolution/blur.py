@@ -7,8 +7,8 @@ import numpy as np
 import scipy.fft
 
 from napari_invprob import screening
-from napari_invprob.analysis.correlation import Colour, noise_colour
 from napari_invprob.arrays import Shape
+from napari_invprob.estimation.correlation import Colour, noise_colour
 from napari_invprob.jobs.crops import shrunk
 from napari_invprob.jobs.deconvolution.excerpt import busiest
 from napari_invprob.jobs.deconvolution.haze import Haze, ThinGrid
@@ -62,7 +62,7 @@ class Blur(SureModel):
     def _convolution(self, shape: Shape) -> Convolution:
         return Convolution(Kernels([self.kernel]).within(shape).normalised().layers[0], shape)
 
-    def for_region(self, shape: Shape, corner: Sequence[int] | None = None) -> "Blur":
+    def for_region(self, shape: Shape, corner: Sequence[int] | None = None) -> Blur:
         if shape == self.view.out_shape:
             return self
         first = corner[0] if corner else (self.view.out_shape[0] - shape[0]) // 2

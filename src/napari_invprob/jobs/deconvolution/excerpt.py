@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.arrays import Shape
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.deconvolution.holdout import HeldOutPhotons
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.operators import Crop, Operator

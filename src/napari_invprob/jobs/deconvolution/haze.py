@@ -39,7 +39,7 @@ class ThinGrid(NamedTuple):
     """The voxels in a bin. The grid and the view's start are whole numbers of bins."""
 
     @classmethod
-    def of(cls, kernel: np.ndarray, shape: Shape, halo: Shape) -> "ThinGrid | None":
+    def of(cls, kernel: np.ndarray, shape: Shape, halo: Shape) -> ThinGrid | None:
         """`None` unless the kernel is a bright core in a wide, faint cone."""
         if kernel.ndim < 3:
             return None

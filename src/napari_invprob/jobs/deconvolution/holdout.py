@@ -6,8 +6,8 @@ more of their noise.
 
 import numpy as np
 
-from napari_invprob.analysis.splitting import split_counts
 from napari_invprob.compute import kernel
+from napari_invprob.estimation.splitting import split_counts
 from napari_invprob.operators import Operator
 from napari_invprob.steps import Steps
 

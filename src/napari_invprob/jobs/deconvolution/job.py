@@ -1,7 +1,5 @@
 """The settings of deconvolution."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 

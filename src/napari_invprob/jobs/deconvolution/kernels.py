@@ -1,7 +1,5 @@
 """The kernel of a blur, or one for each of several depths."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 

@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from napari_invprob.analysis.correlation import is_smoothed
-from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import note, warn
+from napari_invprob.estimation.correlation import is_smoothed
+from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.deconvolution.excerpt import Excerpt, binning
 from napari_invprob.jobs.deconvolution.refinement import refine

@@ -34,7 +34,7 @@ class _Rings(NamedTuple):
     step: float
 
     @classmethod
-    def of(cls, kernel: np.ndarray, images: Sequence[np.ndarray]) -> "_Rings | None":
+    def of(cls, kernel: np.ndarray, images: Sequence[np.ndarray]) -> _Rings | None:
         """`None` if the images are too small, or if the kernel stops no frequency."""
         shape = images[0].shape[-2:]
         planes = [p for one in images for p in one.reshape(-1, *shape) if np.isnan(p).mean() < 0.02]

@@ -1,7 +1,5 @@
 """What is measured of one channel before its images are solved: the noise, the regularizer, λ."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,10 +7,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.clipping import clipped_noise, unclipped
-from napari_invprob.analysis.noise import without_outliers, without_strays
 from napari_invprob.devices import device
 from napari_invprob.errors import Finding, findings_to, note, report
+from napari_invprob.estimation.clipping import clipped_noise, unclipped
+from napari_invprob.estimation.noise import without_outliers, without_strays
 from napari_invprob.jobs import crops
 from napari_invprob.jobs.base import CHOOSING, Update
 from napari_invprob.jobs.imaging.models import ForwardModel, HeldOutModel, SureModel

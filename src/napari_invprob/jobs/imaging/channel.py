@@ -1,20 +1,18 @@
 """What is measured of a channel's images: their noise, their scales and a first guess at λ."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_invprob.analysis.correlation import Colour, dark_parts, is_smoothed
-from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.errors import Finding, report
+from napari_invprob.estimation.correlation import Colour, dark_parts, is_smoothed
+from napari_invprob.estimation.filling import faded
+from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
 from napari_invprob.jobs.imaging.models import SureModel
 from napari_invprob.jobs.imaging.noise_models import AutoNoise, NoiseModel
 from napari_invprob.jobs.imaging.regularizers import Regularizer, Scales
-from napari_invprob.screening import faded
 
 _QUIETEST = 1e-3  # Of the contrast. No model of an instrument is more exact than this.
 _CORRELATED = Finding(

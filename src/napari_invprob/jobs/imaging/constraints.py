@@ -1,7 +1,5 @@
 """The constraints that a recipe can name."""
 
-from __future__ import annotations
-
 import math
 from typing import ClassVar
 

@@ -1,7 +1,5 @@
 """The jobs that minimise a data term and a regularizer over an image."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Self

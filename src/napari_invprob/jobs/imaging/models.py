@@ -1,7 +1,5 @@
 """The instrument of an image job."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.correlation import Colour
-from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.arrays import Shape
 from napari_invprob.costs import Cost
+from napari_invprob.estimation.correlation import Colour
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.imaging.noise_models import NoiseModel
 from napari_invprob.jobs.imaging.regularizers import Scales
 from napari_invprob.operators import Identity, Operator

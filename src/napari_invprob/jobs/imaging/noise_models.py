@@ -1,14 +1,12 @@
 """The noise models that a recipe can name. Whatever they are not told, they measure."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel
 from napari_invprob.costs import AbsoluteDeviation, Cauchy, Huber
 from napari_invprob.costs.data_term import DataTerm
+from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
 from napari_invprob.settings import Choice, setting
 
 

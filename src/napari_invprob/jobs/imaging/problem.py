@@ -1,7 +1,5 @@
 """One image's objective, from the components that a recipe names."""
 
-from __future__ import annotations
-
 from collections.abc import Generator
 from dataclasses import replace
 from functools import cached_property
@@ -13,12 +11,12 @@ from napari_invprob.costs import Cost, KullbackLeibler, LeastSquares
 from napari_invprob.costs.censored import Censored
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.devices import mover
+from napari_invprob.estimation.filling import filled
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.constraints import Constraint, Positive, Unconstrained
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.imaging.regularizers import Regularizer
 from napari_invprob.operators import Map, RealValued
-from napari_invprob.screening import filled
 from napari_invprob.solvers import MLEM, AutoSolver, Solver
 
 _PILOT_ITERATIONS = 15
@@ -158,7 +156,7 @@ class Problem:
         self._pilot = pilot
         vars(self).pop("prior", None)  # It may have been made without.
 
-    def adapt(self, share: float = 1.0) -> Generator[None, None, None]:
+    def adapt(self, share: float = 1.0) -> Generator[None]:
         """Make any `pilot` that the regularizer needs. The data are a `share` of the channel's."""
         if self.pilot is not None or not (guide := self.regularizer.guide()):
             return

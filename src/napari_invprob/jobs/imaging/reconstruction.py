@@ -1,7 +1,5 @@
 """The calibration of an image job, and the solve of one of its blocks."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -12,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_invprob.analysis.clipping import unclipped
 from napari_invprob.arrays import relative_change
 from napari_invprob.costs import Cost
 from napari_invprob.errors import warn
+from napari_invprob.estimation.clipping import unclipped
+from napari_invprob.estimation.filling import filled
 from napari_invprob.jobs.base import SOLVING, Calibration, Update
 from napari_invprob.jobs.imaging.calibration import Calibrator
 from napari_invprob.jobs.imaging.problem import Channel, Problem
@@ -24,7 +23,7 @@ from napari_invprob.jobs.imaging.uncertainty import noise_map, tell_resolution
 from napari_invprob.jobs.imaging.verdict import judged
 from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.sampler import Block, Sampler
-from napari_invprob.screening import Defect, filled
+from napari_invprob.screening import Defect
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
 from napari_invprob.steps import Steps, yielding
 

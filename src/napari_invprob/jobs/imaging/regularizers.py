@@ -1,7 +1,5 @@
 """The regularizers that a recipe can name."""
 
-from __future__ import annotations
-
 import re
 from abc import abstractmethod
 from dataclasses import dataclass

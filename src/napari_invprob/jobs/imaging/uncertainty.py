@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_invprob.analysis.shells import resolutions
-from napari_invprob.analysis.splitting import split_image
 from napari_invprob.errors import note
+from napari_invprob.estimation.splitting import split_image
 from napari_invprob.jobs.imaging.problem import Problem
+from napari_invprob.metrics.shells import resolutions
 from napari_invprob.steps import Steps
 
 Pair = Sequence[np.ndarray]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from napari_invprob.analysis.residual import ResidualStatistics, statistics
 from napari_invprob.arrays import is_complex
 from napari_invprob.errors import note, report, warn
 from napari_invprob.jobs.imaging.problem import Problem
 from napari_invprob.jobs.sampler import Block
+from napari_invprob.metrics.residual import ResidualStatistics, statistics
 
 _MISJUDGED = 2.0  # The factor by which a noise that was set may be off.
 

@@ -1,7 +1,5 @@
 """The texture of a movie's background at a few times, from which that of any frame follows."""
 
-from __future__ import annotations
-
 from bisect import bisect
 from collections.abc import Callable, Generator
 from dataclasses import dataclass

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.background import smooth_surface
+from napari_invprob.estimation.background import smooth_surface
 from napari_invprob.jobs.localization.filters import Bins, smoothed
 
 DARKEST = 0.02

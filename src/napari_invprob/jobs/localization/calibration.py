@@ -1,7 +1,5 @@
 """All that is learnt from a few frames before a movie is analysed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.correlation import smoothing
-from napari_invprob.analysis.noise import NoiseCurve
+from napari_invprob.estimation.correlation import smoothing
+from napari_invprob.estimation.noise import NoiseCurve
 from napari_invprob.jobs.localization import learning, population, surroundings, trials
 from napari_invprob.jobs.localization.cutouts import cutouts
 from napari_invprob.jobs.localization.fit import FrameFit

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseLevel
 
 _QUIETEST = 1e-3  # Of the contrast.
 _USUAL_BACKGROUND = 25  # Photons, if nothing tells. Taking noise as uniform would split spots.
@@ -65,7 +65,7 @@ class Camera:
         return self.offset - self.read**2 / self.unit
 
     @classmethod
-    def mapped(cls, maps: np.ndarray, excess: float | None) -> "Camera":
+    def mapped(cls, maps: np.ndarray, excess: float | None) -> Camera:
         """From the offset, the variance in the dark and the gain of each pixel."""
         offset, variance, gain = np.nanmedian(maps, axis=(1, 2)).tolist()
         return cls(offset, gain, excess or 1.0, variance**0.5, maps=maps)
@@ -78,7 +78,7 @@ class Camera:
         offset: float | None,
         gain: float | None,
         excess: float | None,
-    ) -> "Camera":
+    ) -> Camera:
         """What is not given comes from the line of variance against brightness.
 
         The line has one slope and one zero. So without the gain, the gain includes any excess; and

@@ -1,7 +1,5 @@
 """The images of the molecules that stand alone, from which the PSF is learnt and judged."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -4,8 +4,6 @@ z is positive away from the objective, into the sample. A stack of beads is take
 with the focus moving that way, so its first planes show the beads at positive z.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The calibrations of depth that Picasso and SMAP save."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +55,7 @@ def _smap(path: Path) -> tuple[Planes, float] | None:
         raise InputError(
             f"{path} is in MATLAB's format 7.3. Save it with -v7, or give the beads (--beads)."
         ) from None
-    except (OSError, ValueError, TypeError, scipy.io.matlab.MatReadError):
+    except OSError, ValueError, TypeError, scipy.io.matlab.MatReadError:
         return None
     if "SXY" not in found:
         return None
@@ -65,7 +63,7 @@ def _smap(path: Path) -> tuple[Planes, float] | None:
         spline = found["SXY"]["cspline"]
         images = np.moveaxis(np.asarray(spline["coeff"], float)[:, :, :, 0], 2, 0)
         depths = float(spline["dz"]) * (float(spline["z0"]) - 1 - np.arange(len(images)))
-    except (KeyError, TypeError, IndexError, ValueError):
+    except KeyError, TypeError, IndexError, ValueError:
         raise InputError(
             f"{path} does not hold one spline in SXY.cspline, as SMAP saves it for one channel and"
             " the whole field. Calibrate it so, or give the beads themselves (--beads)."

@@ -129,7 +129,7 @@ class FrameFit:
             self.field = Field.make(old.data, old.weights, old.saturated, old.background, spot)
             moves.add(self.field, emitters, len(emitters))
 
-    def steps(self, prior: Prior, rounds: int = _ROUNDS) -> Generator[None, None, None]:
+    def steps(self, prior: Prior, rounds: int = _ROUNDS) -> Generator[None]:
         """It pauses often, so it can be dropped. Called again, it goes on with another prior."""
         for round in range(rounds):
             if round < 2:  # The first background is rough, so all is looked at once more.
@@ -176,12 +176,12 @@ class FrameFit:
         curvature = blurred(weights, width / 2**0.5) / np.float32(4 * np.pi * width**2) + 1e-30
         return gradient / curvature, gradient / np.sqrt(curvature)
 
-    def _refit(self, prior: Prior) -> Generator[None, None, None]:
+    def _refit(self, prior: Prior) -> Generator[None]:
         self.field.cells[..., STALE][self.field.filled] = TO_FIT
         yield from self._sweeps(self.field._replace(weights=self.weights), prior)
 
     @staticmethod
-    def _sweeps(field: Field, prior: Prior) -> Generator[None, None, None]:
+    def _sweeps(field: Field, prior: Prior) -> Generator[None]:
         rows, columns = field.counts.shape
         stride = max(_CELLS_AT_ONCE * field.counts.size // (field.counts.sum() + 1) // columns, 1)
         for sweep in range(_SWEEPS + 2):

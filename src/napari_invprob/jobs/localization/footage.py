@@ -1,7 +1,5 @@
 """A movie as calibration sees it: a few parts that stand for all."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain, islice

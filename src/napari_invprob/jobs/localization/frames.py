@@ -1,7 +1,5 @@
 """The frames of a movie that localization looks at."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any

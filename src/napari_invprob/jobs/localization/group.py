@@ -60,7 +60,7 @@ class Pixels(NamedTuple):
     """For each emitter, where each pixel lies in its square."""
 
     @classmethod
-    def make(cls, size: int, radius: int) -> "Pixels":
+    def make(cls, size: int, radius: int) -> Pixels:
         n = 4 * MOST + 4
         size = size // 32 * 32 + 48  # Rows of a power of two would collide in the cache.
         flat = aligned((7 + n, size), np.dtype(np.float32))

@@ -1,14 +1,12 @@
 """What is known of a movie once it is calibrated, as plain data."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.localization.backdrop import Backdrop
 from napari_invprob.jobs.localization.background import Knots
 from napari_invprob.jobs.localization.camera import Camera

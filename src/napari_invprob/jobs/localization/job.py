@@ -1,7 +1,5 @@
 """The settings of localization."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -9,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from napari_invprob import screening
-from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.errors import InputError
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.inputs.images import Images
 from napari_invprob.jobs.base import CHOOSING, IMAGING, Calibration, Job, Update
 from napari_invprob.jobs.layout import Layout, shape_of

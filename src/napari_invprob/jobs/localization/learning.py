@@ -5,8 +5,6 @@ in one feature of the molecule: its size, or its elongation if the optics are as
 that the data do not ask for stay zero, which leaves a Gaussian.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

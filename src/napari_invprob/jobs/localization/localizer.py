@@ -1,7 +1,5 @@
 """The calibration of one channel of a movie, which turns its frames into rows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The ways to find the molecules of a frame, and the default one."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple

@@ -61,7 +61,7 @@ class Field(NamedTuple):
         saturated: np.ndarray,
         background: np.ndarray,
         spot: Spot,
-    ) -> "Field":
+    ) -> Field:
         side = _NEIGHBOURS * spot.width
         grid = [int(n / side) + 1 for n in data.shape]
         window = 2 * (side + _MARGIN * spot.widths.max()) + 3

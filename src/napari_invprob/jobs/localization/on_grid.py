@@ -4,8 +4,6 @@ Gazagnes, Soubies and Blanc-Féraud, "High density molecule localization for sup
 microscopy using CEL0 based sparse approximation".
 """
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Generator, Iterator, Sequence
@@ -14,7 +12,6 @@ from typing import ClassVar
 import numpy as np
 from scipy import ndimage
 
-from napari_invprob.analysis.matching import pairs
 from napari_invprob.compute import require_memory
 from napari_invprob.costs import CEL0, L0, L1, Cost, LeastSquares, NonNegative
 from napari_invprob.jobs.localization.fit import FrameFit
@@ -22,6 +19,7 @@ from napari_invprob.jobs.localization.footage import Part
 from napari_invprob.jobs.localization.group import FIELDS, FLUX, LEVEL, POSITION_VARIANCE, X, Y
 from napari_invprob.jobs.localization.instrument import Instrument
 from napari_invprob.jobs.localization.methods import Found, Method, MoleculeFinder
+from napari_invprob.metrics.matching import pairs
 from napari_invprob.operators import BinnedConvolution
 from napari_invprob.settings import setting
 from napari_invprob.solvers import FISTA, IRL1, ISTA, Iterate

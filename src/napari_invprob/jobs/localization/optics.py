@@ -1,7 +1,5 @@
 """From the settings that describe the microscope to what the calibration is given."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -6,8 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from napari_invprob.analysis import rendering
-from napari_invprob.analysis.matching import match
 from napari_invprob.jobs.layout import Layout, Region, shape_of
 from napari_invprob.jobs.localization.processing import BESIDE_NM, Processing
 from napari_invprob.jobs.outputs import (
@@ -19,6 +17,8 @@ from napari_invprob.jobs.outputs import (
     Summary,
     TableOutput,
 )
+from napari_invprob.localizations import rendering
+from napari_invprob.metrics.matching import match
 from napari_invprob.points import CHANNEL, COLUMNS, FRAME, Points, Table, X, Y
 from napari_invprob.stack import Stack
 

@@ -3,14 +3,14 @@
 from dataclasses import asdict
 from typing import Any, Literal
 
-from napari_invprob.analysis import rendering
-from napari_invprob.analysis.cross_correlation import drift_by_correlation
-from napari_invprob.analysis.drift import Drift
-from napari_invprob.analysis.fiducials import drift_from_fiducials
-from napari_invprob.analysis.filtering import passing
-from napari_invprob.analysis.merging import merge
 from napari_invprob.errors import Finding, InputError, findings_to, report
 from napari_invprob.io.figure import Curve, Plot
+from napari_invprob.localizations import rendering
+from napari_invprob.localizations.cross_correlation import drift_by_correlation
+from napari_invprob.localizations.drift import Drift
+from napari_invprob.localizations.fiducials import drift_from_fiducials
+from napari_invprob.localizations.filtering import passing
+from napari_invprob.localizations.merging import merge
 from napari_invprob.points import Points
 from napari_invprob.settings import Length, Settings, setting
 from napari_invprob.stack import Stack

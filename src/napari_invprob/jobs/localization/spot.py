@@ -5,8 +5,6 @@ are the shapes that a molecule may take: widths, amounts of defocus, or depths. 
 camera pixels.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

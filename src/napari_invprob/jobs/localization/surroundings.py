@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.localization import trials
 from napari_invprob.jobs.localization.backdrop import coarse_backdrop, learn_backdrop
 from napari_invprob.jobs.localization.background import Knots

@@ -5,8 +5,6 @@ with each other. Under a dense structure they do not, and the background counts 
 A spot that stays is a fiducial or a molecule, and is left for the fit to find.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Generator
 from typing import NamedTuple

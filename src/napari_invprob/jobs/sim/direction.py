@@ -1,7 +1,5 @@
 """The stripes of one direction, in the terms of a recipe."""
 
-from __future__ import annotations
-
 import cmath
 import math
 

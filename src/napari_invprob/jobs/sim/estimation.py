@@ -1,7 +1,5 @@
 """Finds the stripes of each direction from the frames alone."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

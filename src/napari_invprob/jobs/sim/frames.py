@@ -1,7 +1,5 @@
 """Brings the frames of one image onto the axis before Y, however the microscope stored them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import dask.array

@@ -1,7 +1,5 @@
 """How a sample under stripes becomes frames, when what lies beyond the field is unknown."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

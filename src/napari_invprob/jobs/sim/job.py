@@ -1,7 +1,5 @@
 """The settings of structured illumination."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self

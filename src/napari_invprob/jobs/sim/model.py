@@ -1,7 +1,5 @@
 """The forward model of frames whose stripes were measured."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from copy import copy
@@ -9,9 +7,9 @@ from copy import copy
 import numpy as np
 
 from napari_invprob import screening
-from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import warn
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.assembled.model import Assembly
 from napari_invprob.jobs.imaging.models import ForwardModel, Validation
 from napari_invprob.jobs.sim.estimation import find_stripes, richest, without_gaps

@@ -6,8 +6,6 @@ et al., "Three-dimensional resolution doubling in wide-field fluorescence micros
 illumination").
 """
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.fft
 from scipy import ndimage

@@ -5,14 +5,12 @@ a few degrees of error where the steps are uneven. A reconstruction explains all
 a small field it also refines the frequency, which the field's edges bias there.
 """
 
-from __future__ import annotations
-
 from collections.abc import Generator, Sequence
 
 import numpy as np
 
-from napari_invprob.analysis.noise import NoiseCurve
 from napari_invprob.costs import LeastSquares, MixedNorm21, NonNegative
+from napari_invprob.estimation.noise import NoiseCurve
 from napari_invprob.jobs.sim.estimation import even_steps, richest, shrunk
 from napari_invprob.jobs.sim.imaging import StripedImaging
 from napari_invprob.jobs.sim.stripes import Stripes

@@ -1,7 +1,5 @@
 """The picture in which users see that the stripes were found."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

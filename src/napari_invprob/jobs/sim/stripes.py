@@ -1,7 +1,5 @@
 """The illumination of structured-illumination microscopy, and the bands that it mixes."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,16 +1,14 @@
 """What is measured on a few parts of a channel: the noise, the sources, the kind of background and
 the threshold."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.noise import NoiseLevel
 from napari_invprob.errors import note, warn
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.sources.decomposition import Decomposition, Pixels
 from napari_invprob.jobs.sources.filters import blur
 from napari_invprob.jobs.sources.gauss_newton import FLUX
@@ -98,7 +96,7 @@ def _hides_cells(parts: Sequence[Decomposition], threshold: float, noise: NoiseL
         for part, own in zip(parts, kept, strict=True)
     ]
     faint = np.concatenate(kept)[:, FLUX] < least
-    return faint.mean() > 0.1 and on_cells(rests, noise, parts[0].width, 0.0)
+    return bool(faint.mean() > 0.1) and on_cells(rests, noise, parts[0].width, 0.0)
 
 
 def _unsaturated(tile: Pixels) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The table of sources, in which several fitted parts may make one row."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The cell that each source lies in, and a table with a row for each cell."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

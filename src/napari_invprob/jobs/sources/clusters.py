@@ -1,7 +1,5 @@
 """The light of a cluster of spots, which is wider than the kernel that found it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

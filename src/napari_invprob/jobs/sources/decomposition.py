@@ -1,14 +1,12 @@
 """A volume as sources, a background and noise, each fitted in turn to what the others leave."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.sources import gauss_newton
 from napari_invprob.jobs.sources.filters import blur, nearest, peaks
 from napari_invprob.jobs.sources.gauss_newton import DEPTH, EXPECTED_SCALE, FLUX, PLACE, SCALE

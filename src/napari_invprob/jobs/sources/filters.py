@@ -1,7 +1,5 @@
 """Smoothing and peak finding on volumes. A plane is a volume of depth one."""
 
-from __future__ import annotations
-
 from itertools import product
 
 import numpy as np

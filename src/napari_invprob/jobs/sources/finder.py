@@ -1,7 +1,5 @@
 """The calibration of source finding, which solves the blocks of one channel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

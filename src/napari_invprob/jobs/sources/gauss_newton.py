@@ -1,7 +1,5 @@
 """The compiled loops of the refit: drawing a source, one step of its fit, and merging two."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

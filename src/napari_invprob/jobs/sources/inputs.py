@@ -1,7 +1,5 @@
 """The pixels that source finding sees: the data with their weights, masks and labels."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from itertools import product

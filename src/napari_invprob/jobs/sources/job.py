@@ -1,7 +1,5 @@
 """The settings of source finding."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The shapes that sources may have, and the dictionary that is made of them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -106,7 +104,7 @@ class Template:
     def core(self, scale: float) -> np.ndarray:
         """A `kernel` without its wings and of low rank, which is fast to convolve with."""
         kernel = self.kernel(scale)
-        margin = np.argwhere(kernel > _FAINTEST * kernel.max()).min()
+        margin = int(np.argwhere(kernel > _FAINTEST * kernel.max()).min())
         margin = min(margin, len(kernel) // 2 - 1)
         left, values, right = np.linalg.svd(kernel[*[slice(margin, len(kernel) - margin)] * 2])
         kept = min(_RANK, int(np.sum(values > 5 * _FAINTEST * values[0])))

@@ -1,7 +1,5 @@
 """The default dictionary, from the spots of an image that others disturb least."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

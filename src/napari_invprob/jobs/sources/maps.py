@@ -4,8 +4,6 @@ They minimise problem 4 of del Aguila Pla and Jaldén, "Convolutional group-spar
 localization", with a penalty for each position.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

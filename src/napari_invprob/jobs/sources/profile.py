@@ -1,7 +1,5 @@
 """The image of a typical source, with its wings and its elongation, from those that were fitted."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

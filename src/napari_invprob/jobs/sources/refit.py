@@ -4,8 +4,6 @@ A source is a row of `FIELDS` numbers. Its image is a template in each plane tim
 the planes. Sources are fitted one after another, each to what the others leave, until they agree.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.spatial import KDTree
 

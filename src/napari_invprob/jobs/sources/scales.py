@@ -1,7 +1,5 @@
 """A first guess of the spots' width, from the image's scale space. It needs no background."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
@@ -9,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.sources.filters import LocalMean, curvatures, peaks
 from napari_invprob.microscope import Optics
 

@@ -1,14 +1,12 @@
 """Whether the peaks of an image lie on cells or on a sky."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.sources.decomposition import Pixels
 from napari_invprob.jobs.sources.filters import LocalMean, blur, peaks
 from napari_invprob.jobs.sources.refit import footprint

@@ -3,8 +3,6 @@
 The peaks of the sparse maps are refitted, and those that are significant are kept.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,12 +1,10 @@
 """Sources on a background that is smooth at their scale, such as stars on the sky."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_invprob.analysis.background import smooth_surface, under_spots
+from napari_invprob.estimation.background import smooth_surface, under_spots
 from napari_invprob.jobs.sources.decomposition import Decomposition, Model, Pixels
 from napari_invprob.jobs.sources.gauss_newton import SIGNIFICANCE
 

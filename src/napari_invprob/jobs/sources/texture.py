@@ -4,8 +4,6 @@ Such a background is far stronger at coarse scales than at the scale of a spot. 
 fitted behind a high-pass filter, which makes it about white, and there it counts as noise.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

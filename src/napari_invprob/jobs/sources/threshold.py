@@ -1,7 +1,5 @@
 """How significant a source has to be: clear of the noise, and clear of the faint peaks."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

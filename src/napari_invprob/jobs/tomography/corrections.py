@@ -1,7 +1,5 @@
 """From what a detector recorded to line integrals, and what varies from slice to slice."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 

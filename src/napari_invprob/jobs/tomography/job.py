@@ -1,7 +1,5 @@
 """The settings of tomography."""
 
-from __future__ import annotations
-
 import math
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -48,7 +46,7 @@ def _distance(title: str, help: str) -> Any:
 def _centre(value: Any) -> Any:
     try:
         return value if value in (None, "auto") else float(value)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise ValueError(f"give a number of bins or 'auto', not {value!r}") from None
 
 

@@ -1,7 +1,5 @@
 """A small stand-in for a large slice, on which λ is chosen."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from napari_invprob.jobs.tomography.outline import covered

@@ -1,7 +1,5 @@
 """What a full turn shows: each view is the mirror image of the opposite one, about the axis."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Finds the axis along which the angles run: sinograms may be transposed, or be projections."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from napari_invprob.errors import note

@@ -1,7 +1,5 @@
 """The outline of a round sample, which stands in for much of a missing wedge of angles."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The regularizers that join the frames of a series."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 import numpy as np

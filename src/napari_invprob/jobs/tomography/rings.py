@@ -5,8 +5,6 @@ falls alike on both sides of it. What differs between the sides therefore tells 
 offsets are, and what is far larger and on both sides is left in the data.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 

@@ -1,7 +1,5 @@
 """The forward model of tomography."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,9 +9,9 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from napari_invprob.analysis.noise import NoiseCurve, NoiseLevel, quantum
 from napari_invprob.arrays import inner, norm
 from napari_invprob.errors import InputError, note, warn
+from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel, quantum
 from napari_invprob.jobs.imaging.models import ForwardModel, HeldOutModel, Reading, Validation
 from napari_invprob.jobs.imaging.noise_models import (
     AutoNoise,

@@ -1,7 +1,5 @@
 """What the outline of a sinogram tells: its kind of values, its axes and the sample's width."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import ndimage
 

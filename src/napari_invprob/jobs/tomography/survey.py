@@ -1,7 +1,5 @@
 """What one sinogram tells of a scan: its kind of values, its angles, its axis and its extent."""
 
-from __future__ import annotations
-
 import math
 from typing import TYPE_CHECKING, Any
 

@@ -1,7 +1,5 @@
 """The drift of the sample during a movie, as a path through a few frames."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

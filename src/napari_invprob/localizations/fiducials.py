@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
-from napari_invprob.analysis.drift import Drift
-from napari_invprob.analysis.tracks import groups, lifetimes, tracks
 from napari_invprob.errors import InputError, note, warn
+from napari_invprob.localizations.drift import Drift
+from napari_invprob.localizations.tracks import groups, lifetimes, tracks
 from napari_invprob.points import CHANNEL, FRAME, Points, X, Y, Z
 
 _STEP = 100.0  # nm. The furthest that a bead moves from frame to frame.

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage, signal
 
-from napari_invprob.analysis.resolution import THRESHOLD
 from napari_invprob.operators.fourier import frequencies
 
+THRESHOLD = 1 / 7
 _MOST_RINGS = 64
 _SECTOR = math.radians(30)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_invprob.analysis.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseLevel
 
 
 def split_counts(counts: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

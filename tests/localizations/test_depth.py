@@ -8,8 +8,8 @@ from helpers import blinking_table, table
 
 import napari_invprob as invprob
 from napari_invprob import InputError, Processing, Sources
-from napari_invprob.analysis.filtering import range_of, rangeable, with_range
-from napari_invprob.analysis.matching import match, match_sources
+from napari_invprob.localizations.filtering import range_of, rangeable, with_range
+from napari_invprob.metrics.matching import match, match_sources
 
 MERGE = Processing(merge_radius=40)
 

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.fft
 from scipy import signal
 
-from napari_invprob.analysis.rendering import canvas, draw
 from napari_invprob.errors import InputError
+from napari_invprob.localizations.rendering import canvas, draw
+from napari_invprob.metrics.shells import THRESHOLD
 from napari_invprob.points import FRAME, Points
 
-THRESHOLD = 1 / 7
 _BLOCKS = 20  # Of consecutive frames. A molecule that stays on for several lies in one block.
 _FINEST, _LARGEST = 2.5, 2048  # nm, and pixels
 _RINGS = 200

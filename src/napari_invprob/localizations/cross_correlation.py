@@ -6,8 +6,6 @@ share nothing. So the drift is also measured from two halves of the molecules, a
 as far as those agree.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -19,10 +17,10 @@ from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
-from napari_invprob.analysis.drift import Drift
-from napari_invprob.analysis.merging import AXIAL
-from napari_invprob.analysis.tracks import lifetimes, tracks
 from napari_invprob.errors import InputError, warn
+from napari_invprob.localizations.drift import Drift
+from napari_invprob.localizations.merging import AXIAL
+from napari_invprob.localizations.tracks import lifetimes, tracks
 from napari_invprob.points import FRAME, Points, X, Y, Z
 
 _PIXELS = (25.0, 100.0)  # nm, for fine structure and for diffuse.

@@ -3,7 +3,7 @@ import pytest
 from helpers import blinking_table, drifted
 
 from napari_invprob import InputError, Processing
-from napari_invprob.analysis.precision import nena
+from napari_invprob.localizations.precision import nena
 
 
 @pytest.mark.parametrize(

@@ -24,11 +24,11 @@ class NoiseLevel:
     def variance(self, mean: np.ndarray | float) -> np.ndarray:
         return self.read**2 + self.gain * np.maximum(mean - self.offset, 0)
 
-    def scaled(self, factor: float) -> "NoiseLevel":
+    def scaled(self, factor: float) -> NoiseLevel:
         """With `factor` times the variance."""
         return replace(self, read=self.read * factor**0.5, gain=self.gain * factor)
 
-    def lowered(self, offset: float) -> "NoiseLevel":
+    def lowered(self, offset: float) -> NoiseLevel:
         """The same noise above a lower offset, which stops where the variance would vanish."""
         if not self.gain:
             return replace(self, offset=offset)

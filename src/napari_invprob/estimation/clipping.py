@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, special, stats
 
-from napari_invprob.analysis.noise import NoiseCurve, quantum
+from napari_invprob.estimation.noise import NoiseCurve, quantum
 
 _FEWEST_ZEROS = 0.01
 _MOST_IMAGES = 6

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_invprob.analysis.matching import pairs_in_cylinders
+from napari_invprob.metrics.matching import pairs_in_cylinders
 from napari_invprob.points import (
     CHANNEL,
     FRAME,

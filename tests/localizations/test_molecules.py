@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_invprob import InputError, Processing
-from napari_invprob.analysis.matching import match, pairs
-from napari_invprob.analysis.resolution import ring_correlation
+from napari_invprob.localizations.resolution import ring_correlation
+from napari_invprob.metrics.matching import match, pairs
 from napari_invprob.simulate.molecules import Blinking
 
 

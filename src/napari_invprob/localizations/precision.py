@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from napari_invprob.analysis.tracks import in_space_and_time
 from napari_invprob.errors import InputError
+from napari_invprob.localizations.tracks import in_space_and_time
 from napari_invprob.points import FRAME, Points
 
 _REACH = 250.0  # nm

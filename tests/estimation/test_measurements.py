@@ -5,9 +5,9 @@ from scipy import ndimage
 from skimage import metrics
 
 from napari_invprob import InputError, Stack
-from napari_invprob.analysis.noise import NoiseCurve
-from napari_invprob.analysis.residual import statistics
-from napari_invprob.analysis.scores import score
+from napari_invprob.estimation.noise import NoiseCurve
+from napari_invprob.metrics.residual import statistics
+from napari_invprob.metrics.scores import score
 
 CLEAN = observed(scene((256, 256)), sigma=0)
 

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage, signal, stats
 
-from napari_invprob.analysis.noise import NoiseLevel
-from napari_invprob.screening import faded, filled
+from napari_invprob.estimation.filling import faded, filled
+from napari_invprob.estimation.noise import NoiseLevel
 
 _STOPPED = 0.003  # Of the transfer function: where the instrument passes next to nothing.
 _FADING = 0.03, 0.3  # Of the transfer function: where λ parts signal from noise.

@@ -1,1 +1,0 @@
-"""Measurements on images: noise, residuals and scores."""

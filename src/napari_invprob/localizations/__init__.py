@@ -1,0 +1,1 @@
+"""Tables of molecules: their drift, merging, filtering, precision, resolution and pictures."""

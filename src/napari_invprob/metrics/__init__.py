@@ -1,0 +1,1 @@
+"""Figures of merit: scores against a truth, the residual, resolution and time-activity curves."""
