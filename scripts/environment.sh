@@ -2,6 +2,7 @@
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 BIN=$ROOT/.venv/bin
+OLDEST=$(cat "$ROOT/.python-version")
 
 QT_PACKAGES=(
   libgl1 libegl1 libgl1-mesa-dri libglib2.0-0 libdbus-1-3 libfontconfig1 fonts-dejavu-core
@@ -37,16 +38,23 @@ need_packages() {
   DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# Whether a Python is at least the one that .python-version names.
+is_new_enough() {
+  "$1" -c 'import sys; sys.exit(sys.version_info < tuple(map(int, sys.argv[1].split("."))))' \
+    "$OLDEST" 2>/dev/null
+}
+
 # Installs the project with one extra, unless that was done since pyproject.toml last changed.
 need_venv() {
   local stamp=$ROOT/.venv/installed-$1 python
-  if [ ! -x "$BIN/pip" ]; then
-    for python in "${PYTHON:-python3}" python3.14 python3.13 python3.12 python3.11 ""; do
-      [ -n "$python" ] || fail "Python 3.11 or later is needed. Install it, or set PYTHON to its path."
-      "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break
+  if [ ! -x "$BIN/pip" ] || ! is_new_enough "$BIN/python"; then
+    for python in ${PYTHON:+"$PYTHON"} "python$OLDEST" python3 python ""; do
+      [ -n "$python" ] || fail "Python $OLDEST is needed. Install it, or set PYTHON to its path."
+      is_new_enough "$python" && break
     done
-    "$python" -c 'import ensurepip' 2>/dev/null || need_packages python3-venv
-    "$python" -m venv "$ROOT/.venv"
+    [ ! -e "$ROOT/.venv" ] || echo "Making $ROOT/.venv again, for Python $OLDEST or later." >&2
+    "$python" -c 'import ensurepip' 2>/dev/null || need_packages "python$OLDEST-venv"
+    "$python" -m venv --clear "$ROOT/.venv"
   fi
   # An editable install keeps a copy of the manifest.
   if ! cat "$ROOT/pyproject.toml" "$ROOT/napari.yaml" | cmp -s - "$stamp"; then

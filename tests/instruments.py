@@ -2,6 +2,7 @@
 
 import struct
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -79,13 +80,46 @@ def _peak(wavelength):
 
 
 def czi(path, data, places=((0, 0),), scenes=False, compression=None):
-    """`data` has the axes tile, Z, C, Y, X."""
-    library = pytest.importorskip("pylibCZIrw.czi")
-    with library.create_czi(str(path), compression_options=compression) as file:
-        for k, z, c in np.ndindex(data.shape[:3]):
-            file.write(data[k, z, c], places[k], {"Z": z, "C": c, "T": 0}, scene=k * scenes)
-        names = dict(enumerate(["DAPI", "T-PMT"][: data.shape[2]]))
-        file.write_metadata(channel_names=names, scale_x=1e-7, scale_y=1e-7, scale_z=4e-7)
+    """`data` has the axes tile, Z, C, Y, X, and in colour one more for blue, green and red."""
+    pytest.importorskip("czifile")
+
+    def segment(name, body):
+        return struct.pack("<16sqq", name, len(body), len(body)) + body
+
+    code, head = {None: (0, b""), "zstd0": (5, b""), "zstd1": (6, b"\1")}.get(
+        compression, (4, b"") if compression == "jpegxr" else (6, b"\3\1\1")
+    )
+    content, entries = bytes(32 + 512), []
+    for k, z, c in np.ndindex(data.shape[:3]):
+        pixels = data[k, z, c].astype("<u2")
+        stored = pixels.view("u1").reshape(-1, 2).T if compression == "zstd1 split" else pixels
+        if compression == "jpegxr":
+            stored = imagecodecs.jpegxr_encode(pixels)
+        else:
+            stored = head + imagecodecs.zstd_encode(stored.tobytes()) if code else stored.tobytes()
+        starts = [*places[k], z, c, 0, k * scenes, k * (not scenes)]
+        sizes = [pixels.shape[1], pixels.shape[0], 1, 1, 1, 1, 1]
+        kind = 4 if pixels.ndim == 3 else 1
+        entry = struct.pack("<2siqii6xi", b"DV", kind, len(content), 0, code, len(starts))
+        for axis, start, n in zip("XYZCTSM", starts, sizes, strict=True):
+            entry += struct.pack("<4siifi", axis.encode(), start, n, 0, n)
+        entries.append(entry)
+        lead = (struct.pack("<iiq", 0, 0, len(stored)) + entry).ljust(256, b"\0")
+        content += segment(b"ZISRAWSUBBLOCK", lead + stored)
+    directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(entries)) + b"".join(entries))
+    channels = "".join(f'<Channel Name="{name}"/>' for name in ["DAPI", "T-PMT"][: data.shape[2]])
+    steps = "".join(
+        f'<Distance Id="{axis}"><Value>{size}</Value></Distance>'
+        for axis, size in (("X", 1e-7), ("Y", 1e-7), ("Z", 4e-7))
+    )
+    xml = (
+        f"<ImageDocument><Metadata><Information><Image><Dimensions><Channels>{channels}</Channels>"
+        f"</Dimensions></Image></Information><Scaling><Items>{steps}</Items></Scaling></Metadata>"
+        "</ImageDocument>"
+    ).encode()
+    metadata = segment(b"ZISRAWMETADATA", struct.pack("<i252x", len(xml)) + xml)
+    header = struct.pack("<ii44xqq444x", 1, 0, len(content), len(content) + len(directory))
+    path.write_bytes(segment(b"ZISRAWFILE", header) + content[32 + 512 :] + directory + metadata)
 
 
 def lif(path, data, axes, settings="", channels=1):

@@ -76,9 +76,7 @@ def test_each_position_of_an_nd2_file_is_a_series(tmp_path):
         check(read(f"{tmp_path}/b.nd2:2"), "TZCYX", data[:2, 1])
 
 
-@pytest.mark.parametrize(
-    "compression", [None, "zstd0:ExplicitLevel=1", "zstd1:", "zstd1:PreProcess=HiLoByteUnpack"]
-)
+@pytest.mark.parametrize("compression", [None, "zstd0", "zstd1", "zstd1 split", "jpegxr"])
 def test_overlapping_czi_tiles_are_series_as_they_were_recorded(tmp_path, compression):
     instruments.czi(tmp_path / "a.czi", DATA, [(0, 0), (6, 1)], compression=compression)
     for k, part in enumerate(parts := io.parts_of(tmp_path / "a.czi")):
@@ -236,7 +234,7 @@ def test_compressed_hdf5_and_matlab_structs(tmp_path):
     ("suffix", "library"),
     [
         ("nd2", "nd2"),
-        ("czi", "pylibCZIrw.czi"),
+        ("czi", "czifile"),
         ("lif", "liffile"),
         ("oib", "oiffile"),
         ("dv", "mrc"),
@@ -254,6 +252,14 @@ def test_a_wrong_file_and_a_missing_extra_are_named(tmp_path, monkeypatch, suffi
         read(path)
 
 
+def test_an_error_of_the_reader_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    instruments.lif(tmp_path / "a.lif", VOLUME, "ZYX")
+    monkeypatch.setattr("napari_invprob.io.leica._OWN_AXES", None)
+    with pytest.raises(InputError, match=r"a\.lif: the reader failed \(TypeError") as caught:
+        read(tmp_path / "a.lif")
+    assert "damaged" not in str(caught.value)
+
+
 @QUIET
 def test_a_public_file_that_is_cut_short_is_refused(shared, tmp_path):
     for source in (shared / "vendors").iterdir():
@@ -267,7 +273,9 @@ def test_a_public_file_that_is_cut_short_is_refused(shared, tmp_path):
 
 @pytest.mark.parametrize("name", instruments.VOLUMES)
 def test_one_plane_is_read_without_the_rest(tmp_path, name):
-    data = np.random.default_rng(0).integers(4096, size=(48, 256, 256), dtype=np.uint16)
+    # Python reads 128 kB at the head of each page of a TIFF, so those pages have to be larger.
+    shape = (48, 1024, 768) if name == "zlib.tif" else (48, 256, 256)
+    data = np.random.default_rng(0).integers(4096, size=shape, dtype=np.uint16)
     instruments.VOLUMES[name](tmp_path / name, data)
     read(tmp_path / name, lazy=True)  # This imports its library.
     counters = getattr(psutil.Process(), "io_counters", lambda: None)

@@ -1,11 +1,12 @@
 """What a result carries into its file."""
 
+import importlib.metadata
 from dataclasses import asdict
 
 import numpy as np
-import ome_types
 import pytest
 import tifffile
+from lxml import etree
 
 from napari_invprob import Points, Stack, read, read_points, write
 from napari_invprob.errors import Finding
@@ -59,11 +60,18 @@ def test_imagej_finds_a_composite(tmp_path, name):
 
 def test_other_programs_find_the_channels_and_optics_in_ome_xml(tmp_path):
     write(tmp_path / "a.ome.tif", STACK)
-    ome = ome_types.from_tiff(tmp_path / "a.ome.tif", validate=True)
-    pixels = ome.images[0].pixels
-    found = [(c.name, c.color.as_hex("long"), c.emission_wavelength) for c in pixels.channels]
-    assert found == [("<b>DAPI</b> & µ", "#0000ff", 460), ("=GFP", "#00ff80", 525)]
-    assert (ome.instruments[0].objectives[0].lens_na, pixels.planes[0].position_x) == (1.4, -2)
+    ome = etree.fromstring(tifffile.tiffcomment(tmp_path / "a.ome.tif").encode())
+    schema = importlib.metadata.distribution("ome-types").locate_file("ome_types/ome-2016-06.xsd")
+    rules = etree.parse(schema)
+    rules.getroot().remove(rules.find("{*}import"))  # It would be fetched, and nothing uses it.
+    etree.XMLSchema(rules).assertValid(ome)
+    found = [
+        (c.get("Name"), int(c.get("Color")), float(c.get("EmissionWavelength")))
+        for c in ome.iter("{*}Channel")
+    ]
+    assert found == [("<b>DAPI</b> & µ", 0x0000FFFF, 460), ("=GFP", 0x00FF80FF, 525)]
+    assert float(ome.find(".//{*}Objective").get("LensNA")) == 1.4
+    assert float(ome.find(".//{*}Plane").get("PositionX")) == -2
 
 
 def test_optics_follow_channels_that_imagej_has_rearranged(tmp_path):

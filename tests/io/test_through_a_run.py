@@ -56,7 +56,5 @@ def test_importing_the_package_loads_no_formats_library():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    libraries = (
-        "tifffile ome_types nd2 pylibCZIrw liffile oiffile mrc h5py pydicom astropy zarr nibabel"
-    )
+    libraries = "tifffile nd2 czifile liffile oiffile mrc h5py pydicom astropy zarr nibabel"
     assert not {*libraries.split()} & {*loaded.stdout.split()}

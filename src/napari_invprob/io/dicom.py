@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_invprob.errors import InputError, warn
 from napari_invprob.io.facts import Facts, positive
-from napari_invprob.io.files import optional
+from napari_invprob.io.files import Damaged, optional
 from napari_invprob.io.series import piecewise
 from napari_invprob.stack import Stack
 
@@ -39,7 +39,7 @@ def frames_of(path: Path) -> list[Frame]:
             return []
         count = int(header.get("NumberOfFrames") or 1)
         if not 0 < count <= path.stat().st_size:
-            raise ValueError(f"it claims {count} frames")
+            raise Damaged(f"it claims {count} frames")
         return [_frame(path, header, index) for index in range(count)]
 
 

@@ -4,6 +4,7 @@ import codecs
 import importlib
 import os
 import re
+import traceback
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -50,12 +51,24 @@ def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
         partial.write_text(text, encoding=encoding, newline="")
 
 
+class Damaged(ValueError):
+    """A reader has found that a file breaks the rules of its format."""
+
+
 @contextmanager
 def reading(path: Path, folders: bool = False) -> Iterator[None]:
     """Turn whatever goes wrong in reading a file into one message that names it."""
     if not (path.is_file() or (folders and path.is_dir())):
         cause = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {cause}. Give the path of a file.")
+    with decoding(path):
+        yield
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Blame the file only if a check or its format's library refuses it. An error that arises in
+    this package's own code, or in importing a library, says nothing about the file."""
     try:
         yield
     except InputError, MemoryError:
@@ -64,10 +77,17 @@ def reading(path: Path, folders: bool = False) -> Iterator[None]:
         if reason := getattr(error, "strerror", None):
             raise InputError(f"Cannot read {path}: {reason}.") from error
         detail = re.sub(r"b'[^']*\\x[^']*'", "…", " ".join(str(error).split()))[:200]
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        ours = frame.f_globals.get("__name__", "").startswith("napari_invprob")
+        if isinstance(error, ImportError) or (ours and not isinstance(error, Damaged)):
+            raise InputError(
+                f"Cannot read {path}: the reader failed ({type(error).__name__}: {detail}). The"
+                " fault may be napari-invprob's and not the file's. Update napari-invprob, or"
+                " export the file in another format."
+            ) from error
         raise InputError(
             f"Cannot read {path}: it is cut short, damaged or not a {path.suffix} file"
-            f" ({detail})."
-            " Copy or export it again."
+            f" ({detail}). Copy or export it again."
         ) from error
 
 
@@ -91,7 +111,7 @@ def optional(module: str, path: Path) -> Any:
 def parsed_xml(text: str) -> ElementTree.Element:
     """Entities are refused, as a few lines of them can fill any memory."""
     if re.search(r"<!(DOCTYPE|ENTITY)", text):
-        raise ValueError("its XML declares entities")
+        raise Damaged("its XML declares entities")
     return ElementTree.fromstring(text)
 
 

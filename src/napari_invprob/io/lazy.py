@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_invprob.compute import require_memory
-from napari_invprob.errors import InputError
+from napari_invprob.io.files import Damaged, decoding
 
 _BLOCK = 2**24  # Bytes that `Raw` moves at once.
 
@@ -21,7 +21,7 @@ class Lazy:
         fetch: Callable[[tuple[slice, ...]], Any],
         shape: tuple[int, ...],
         dtype: Any,
-        name: object,
+        name: Path | str,
     ) -> None:
         self._fetch, self.shape, self.name = fetch, tuple(map(int, shape)), name
         self.dtype, self.ndim, self.size = np.dtype(dtype), len(shape), math.prod(self.shape)
@@ -44,17 +44,11 @@ class Lazy:
         )
         if 0 in shape:
             return np.empty(shape, self.dtype)[dropped]
-        try:
+        with decoding(Path(self.name)):
             part = self._fetch(
                 tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1, abs(r.step)) for r in box)
             )
             part = np.asarray(part, self.dtype).reshape(shape)
-        except InputError, MemoryError:
-            raise
-        except Exception as error:  # Decoders raise errors of every type on damaged files.
-            raise InputError(
-                f"Cannot read {self.name}: it is damaged or gone ({error})."
-            ) from error
         order = tuple(slice(None, None, 1 if r.step > 0 else -1) for r in box)
         return part[order][dropped]
 
@@ -63,7 +57,11 @@ class Lazy:
 
 
 def planes(
-    read: Callable[[int], np.ndarray], shape: tuple[int, ...], dtype: Any, depth: int, name: object
+    read: Callable[[int], np.ndarray],
+    shape: tuple[int, ...],
+    dtype: Any,
+    depth: int,
+    name: Path | str,
 ) -> Lazy:
     """`read` gives the plane of a number; a plane spans the last `depth` axes."""
 
@@ -94,7 +92,7 @@ class Raw(Lazy):
         self.path, self.offset, self.stored = path, int(offset), np.dtype(stored)
         super().__init__(self._read, shape, self.stored.newbyteorder("="), path)
         if self.offset + self.size * self.dtype.itemsize > path.stat().st_size:
-            raise ValueError("its last frames are missing")
+            raise Damaged("its last frames are missing")
         self._axis = self.ndim - (3 if self.ndim > 2 and shape[-1] <= 4 else 2)
         """That of the rows, which are moved whole."""
 

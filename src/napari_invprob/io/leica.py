@@ -10,7 +10,7 @@ import numpy as np
 from napari_invprob.errors import InputError
 from napari_invprob.io import facts
 from napari_invprob.io.facts import Channel, Facts
-from napari_invprob.io.files import optional
+from napari_invprob.io.files import Damaged, optional
 from napari_invprob.io.series import (
     Held,
     chosen,
@@ -55,7 +55,7 @@ def read(path: Path, name: str = "") -> Stack:
         raise InputError(f"This image of {path} is a series of XZ scans. Export it as XYZ TIFF.")
     block = image.memory_block
     if block.offset + block.size > path.stat().st_size or block.offset < 0:
-        raise ValueError("its last frames are missing")
+        raise Damaged("its last frames are missing")
     if block.size < image.nbytes:
         sizes |= _stopped_early(image, position, inner, path)
 
@@ -63,7 +63,8 @@ def read(path: Path, name: str = "") -> Stack:
         return held.file.images[number].frame(**where, **position)[box]
 
     data, axes = piecewise(plane, sizes, inner, image.dtype, path)
-    steps = {a: abs(at[1] - at[0]) for a, at in image.coords.items() if len(at) > 1}
+    places = {a: at for a, at in image.coords.items() if a in ("T", "Z", "Y", "X") and len(at) > 1}
+    steps = {a: abs(at[1] - at[0]) for a, at in places.items()}
     # Images that LAS X has computed have steps of 1 "m".
     found = Facts({a: 1e6 * steps[a] for a in "ZYX" if steps.get(a, 1) < 0.01}, steps.get("T"))
     with facts.leniently(path):

@@ -6,13 +6,14 @@ from pathlib import Path
 import imagecodecs
 
 from napari_invprob.compute import require_memory
+from napari_invprob.io.files import Damaged
 from napari_invprob.stack import Stack
 
 
 def read(path: Path) -> Stack:
     raw = path.read_bytes()
     if not imagecodecs.png_check(raw):
-        raise ValueError("it lacks the signature")
+        raise Damaged("it lacks the signature")
     width, height = struct.unpack(">II", raw[16:24])
     require_memory(8.0 * width * height, f"Reading {path}", "Save it as TIFF.")
     data = imagecodecs.png_decode(raw)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from napari_invprob.errors import InputError, warn
+from napari_invprob.io.files import Damaged
 from napari_invprob.io.lazy import Lazy
 from napari_invprob.stack import AXES
 
@@ -27,7 +28,7 @@ def numbers(images: Sequence[object]) -> list[str]:
 def chosen[T](path: Path, name: str, images: Sequence[T], second: str = "2") -> T:
     """The image whose number is `name`; without one the first, with a warning of any others."""
     if not images:
-        raise ValueError("it holds no image")
+        raise Damaged("it holds no image")
     if name and not (name.isdecimal() and 1 <= int(name) <= len(images)):
         raise InputError(f"{path} holds {len(images)} image(s), so none numbered {name!r}.")
     if not name and len(images) > 1:
@@ -105,7 +106,7 @@ def piecewise(
     thread calls it at a time.
     """
     if min(sizes.values()) < 1:
-        raise ValueError(f"its sizes are {dict(sizes)}")
+        raise Damaged(f"its sizes are {dict(sizes)}")
     axes = axes or "".join(a for a in AXES if a in "YX" or sizes.get(a, 1) > 1)
     outer, lock = [axis for axis in sizes if axis not in inner], threading.Lock()
     stored = [*outer, *inner]

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import struct
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,20 +13,18 @@ import tifffile
 
 from napari_invprob.errors import InputError, warn
 from napari_invprob.io import file_names, folder, ome_xml, tiff_series
-from napari_invprob.io.files import read_text
+from napari_invprob.io.files import Damaged, read_text
 from napari_invprob.io.series import chosen, numbers
 from napari_invprob.io.tagged import with_tagged
 from napari_invprob.io.tiff_metadata import facts_of
 from napari_invprob.stack import AXES, Stack
 
-_SIGNS_OF_DAMAGE = "invalid page offset|corrupted|missing|failed to read|TiffTag 270 .*invalid"
-_HARMLESS = "display settings|comments|Missing data are zeroed|failed to read \\d+ files"
-"""Micro-Manager's trimmings; and planes that are absent, which `tiff_series` deals with."""
+_DESCRIPTION = 270
 _FULL = 1.9e9  # Bytes, from which programs go on in another file.
 
 
 def series(path: Path) -> list[str]:
-    with _complaints(), _opened(path) as tif:
+    with _quietly(), _opened(path) as tif:
         return numbers(tiff_series.images(tif, path))
 
 
@@ -43,7 +42,7 @@ def files(path: Path) -> list[Path]:
 
 def members(path: Path) -> set[str]:
     """The names of the files that its metadata make one set of."""
-    with _complaints(), _opened(path) as tif:
+    with _quietly(), _opened(path) as tif:
         if tif.is_mmstack and "_MMStack" in path.name:
             prefix = path.name.partition("_MMStack")[0] + "_MMStack"
             return {p.name for p in path.parent.iterdir() if p.name.startswith(prefix)}
@@ -54,13 +53,10 @@ def members(path: Path) -> set[str]:
 
 def read(path: Path, name: str = "") -> Stack:
     """`name` is the number, from 1, of one of the file's series or stage positions."""
-    with _complaints() as complaints, _opened(path) as tif:
+    with _quietly(), _opened(path) as tif:
         image = chosen(path, name, tiff_series.images(tif, path, joined=not name))
-        for complaint in complaints:
-            if re.search(_SIGNS_OF_DAMAGE, complaint) and not re.search(_HARMLESS, complaint):
-                raise ValueError(complaint.rpartition("> ")[2])
-        absent = [found for c in complaints for found in re.findall("failed to read '(.+?)'", c)]
-        data, letters = tiff_series.values(image, tif, path, absent)
+        _check_whole(tif, image.series)
+        data, letters = tiff_series.values(image, tif, path)
         page, own = image.series.keyframe, tif.is_imagej or tif.is_lsm  # Theirs are for display.
         if (
             page.photometric == 3
@@ -122,22 +118,38 @@ def _description(path: Path) -> str:
         return tif.ome_metadata or ""
 
 
+def _check_whole(tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> None:
+    """tifffile reads on past damage. Planes that were never recorded are not damage, and
+    `tiff_series` deals with them."""
+    file, form, first = tif.filehandle, tif.tiff, tif.pages.first
+    if not (tif.is_mmstack or tif.is_ndtiff or tif.is_scanimage):  # They have their own indices.
+        file.seek(tif.pages.next_page_offset or 0)
+        if file.read(form.offsetsize) != bytes(form.offsetsize):
+            raise Damaged(f"its chain of pages breaks after page {len(tif.pages)}")
+    file.seek(first.offset)
+    (count,) = struct.unpack(form.tagnoformat, file.read(form.tagnosize))
+    codes = np.frombuffer(file.read(count * form.tagsize), f"{tif.byteorder}u2")
+    if _DESCRIPTION in codes[:: form.tagsize // 2] and _DESCRIPTION not in first.tags:
+        raise Damaged("its description lies beyond its end")
+    if series.kind in ("generic", "uniform"):  # A stack after one page, which is not all there.
+        cut = any(own.get("truncated") for own in tif.shaped_metadata or ())
+        if cut or (tif.imagej_metadata or {}).get("images", 1) > len(tif.pages):
+            raise Damaged("its last frames are missing")
+
+
 @contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """What tifffile logs in this thread. It reads on past damage, and says so only in its log."""
-    found: list[str] = []
+def _quietly() -> Iterator[None]:
+    """Drop what tifffile logs in this thread."""
     thread = threading.get_ident()
 
-    def keep(record: logging.LogRecord) -> bool:
-        if record.thread == thread:
-            found.append(record.getMessage())
+    def elsewhere(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
-    tifffile.logger().addFilter(keep)
+    tifffile.logger().addFilter(elsewhere)
     try:
-        yield found
+        yield
     finally:
-        tifffile.logger().removeFilter(keep)
+        tifffile.logger().removeFilter(elsewhere)
 
 
 def _axes(series: tifffile.TiffPageSeries, axes: str) -> str:

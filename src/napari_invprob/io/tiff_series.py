@@ -2,7 +2,6 @@
 
 import math
 import threading
-from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +11,9 @@ import tifffile
 
 from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError
+from napari_invprob.io.files import Damaged
 from napari_invprob.io.lazy import Lazy, Raw, planes
+from napari_invprob.io.ome_xml import files_in
 from napari_invprob.io.series import positions, recorded
 
 _POSITIONS = "RPM"  # tifffile's letters for stage positions and the tiles of a mosaic.
@@ -71,10 +72,8 @@ def _describes_too_few(tif: tifffile.TiffFile, described: int) -> bool:
     return alone and extensible and len(tif.pages) > described
 
 
-def values(
-    image: Image, tif: tifffile.TiffFile, path: Path, absent: Sequence[str]
-) -> tuple[Any, str]:
-    """The lazy pixels, and tifffile's letters for their axes. `absent` are files of the set."""
+def values(image: Image, tif: tifffile.TiffFile, path: Path) -> tuple[Any, str]:
+    """The lazy pixels, and tifffile's letters for their axes."""
     series, position = image.series, image.position
     data, axes = _lazy(path, tif, series), series.axes
     sizes = {a: n for a, n in zip(axes, data.shape, strict=True) if a not in position}
@@ -84,6 +83,8 @@ def values(
         outer = axes[: len(axes) - _depth(series)]
         grid = np.reshape(present, series.shape[: len(outer)])
         grid = np.asarray(grid[tuple(position.get(axis, slice(None)) for axis in outer)])
+        named = files_in(tif.ome_metadata or "")  # A file that is alone may have been renamed.
+        absent = [name for name in named if len(named) > 1 and not (path.parent / name).is_file()]
         if absent and not np.array_equal(np.sort(grid, None)[::-1], grid.ravel()):
             raise InputError(
                 f"{absent[0]}, a file of the set of {path}, is missing. Copy it there."
@@ -124,7 +125,7 @@ def _lazy(path: Path, tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -
         max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)), default=0)
         > last.parent.filehandle.size
     ):
-        raise ValueError("its last frames are missing")
+        raise Damaged("its last frames are missing")
     lock = threading.Lock()
 
     def page(number: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Zeiss's CZI files, through pylibCZIrw. Each scene, view and tile is a series."""
+"""Zeiss's CZI files, through czifile. Each scene, view and tile is a series."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -7,26 +7,24 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from napari_invprob.io import facts, zeiss_tiles
+from napari_invprob.compute import require_memory
+from napari_invprob.io import facts
 from napari_invprob.io.facts import Channel, Facts
-from napari_invprob.io.files import optional, parsed_xml
+from napari_invprob.io.files import Damaged, optional, parsed_xml
 from napari_invprob.io.series import Held, chosen, numbers, piecewise, recorded, require_planes
 from napari_invprob.stack import Stack
-
-_TYPES = {"8": "u1", "24": "u1", "16": "u2", "48": "u2", "32Float": "f4", "96Float": "f4"}
 
 
 class _Block(NamedTuple):
     """A subblock at full resolution: one plane of one tile."""
 
-    number: int
+    entry: Any
     place: dict[str, int]
     tile: int
     left: int
     top: int
     width: int
     height: int
-    kind: str
 
 
 class _Image(NamedTuple):
@@ -37,7 +35,7 @@ class _Image(NamedTuple):
 
 
 def _open(path: Path) -> Any:
-    return optional("pylibCZIrw.czi", path).open_czi(str(path.absolute()))
+    return optional("czifile", path).CziFile(path)
 
 
 def series(path: Path) -> list[str]:
@@ -48,18 +46,13 @@ def series(path: Path) -> list[str]:
 def _images(file: Any) -> list[_Image]:
     """Tiles that fill their scene without overlap are one image: ZEN stores a stitched one so."""
     scenes: dict[tuple[int, ...], list[_Block]] = defaultdict(list)
-
-    def add(number: int, block: Any) -> bool:
-        place, box = block.coordinate.to_dict(), block.logicalRect
-        if (block.physicalSize.w, block.physicalSize.h) == (box.w, box.h):
-            scenes[tuple(place.get(axis, 0) for axis in "SBVIRH")].append(
-                _Block(
-                    number, place, block.mIndex, box.x, box.y, box.w, box.h, block.pixelType.name
-                )
-            )
-        return True
-
-    file.enumerate_subblocks(add)
+    for entry in file.subblock_directory:
+        if not entry.is_pyramid:
+            place = dict(zip(entry.dims, entry.start, strict=True))
+            place["S"] = max(entry.scene_index, 0)  # czifile's own S is the colour sample.
+            box = place.pop("X"), place.pop("Y"), *_area(entry)
+            block = _Block(entry, place, entry.mosaic_index, *box)
+            scenes[tuple(place.get(axis, 0) for axis in "SBVIRH")].append(block)
     images = []
     for _, blocks in sorted(scenes.items()):
         left, top = _bounds(blocks)[:2]
@@ -72,6 +65,10 @@ def _images(file: Any) -> list[_Image]:
         else:
             images += [_Image(own, (left, top), True) for _, own in sorted(tiles.items())]
     return images
+
+
+def _area(entry: Any) -> tuple[int, int]:
+    return entry.shape[entry.dims.index("X")], entry.shape[entry.dims.index("Y")]
 
 
 def _fill_a_rectangle(blocks: list[_Block]) -> bool:
@@ -94,39 +91,37 @@ def read(path: Path, name: str = "") -> Stack:
     blocks, corner, is_tile = chosen(path, name, _images(held.file))
     left, top, width, height = _bounds(blocks[:1] if is_tile else blocks)
     indices = {a: sorted({block.place.get(a, 0) for block in blocks}) for a in "TZC"}
-    by_place = {tuple(block.place.get(a, 0) for a in "TZC"): block for block in blocks}
+    by_place = defaultdict(list)
+    for block in blocks:
+        by_place[tuple(block.place.get(a, 0) for a in "TZC")].append(block)
     present = np.zeros([*map(len, indices.values())], bool)
     present[*map(np.searchsorted, indices.values(), zip(*by_place, strict=True))] = True
     sizes = recorded(present, "TZC", path) | {"Y": height, "X": width}
     require_planes(sizes, path)
-    types = {b.kind: _TYPES[b.kind.removeprefix("Gray").removeprefix("Bgr")] for b in blocks}
-    samples = 3 if any(kind.startswith("Bgr") for kind in types) else 1
-    offsets = zeiss_tiles.offsets(path) if is_tile else []
+    kinds = {block.entry.pixel_type for block in blocks}
+    if any(kind.name == "UNKNOWN" for kind in kinds):
+        raise Damaged("its type of pixel is unknown")
+    samples = min(max(kind.samples for kind in kinds), 3)
+    dtype = np.result_type(*(kind.dtype for kind in kinds))
 
-    def plane(where: dict[str, int], box: tuple[slice, ...]) -> Any:
-        if (block := by_place.get(tuple(indices[a][where[a]] for a in "TZC"))) is None:
-            return 0
-        if is_tile:
-            shape = block.height, block.width
-            pixels = zeiss_tiles.read(path, offsets[block.number], shape, types[block.kind])[
-                box[:2]
-            ]
-        else:
-            rows, columns = box[:2]
-            area = columns.stop - columns.start, rows.stop - rows.start
-            pixels = held.file.read(
-                (left + columns.start, top + rows.start, *area),
-                block.place,
-                block.place.get("S"),
-                pixel_type=block.kind,
-            )[:: rows.step, :: columns.step]
-        return pixels[..., ::-1][..., box[2]] if pixels.shape[2] > 1 else pixels
+    def plane(where: dict[str, int], box: tuple[slice, ...]) -> np.ndarray:
+        rows, columns = np.arange(height)[box[0]], np.arange(width)[box[1]]
+        pixels = np.zeros((len(rows), len(columns), samples), dtype)
+        for block in by_place[tuple(indices[a][where[a]] for a in "TZC")]:
+            y = rows - (0 if is_tile else block.top - top)
+            x = columns - (0 if is_tile else block.left - left)
+            inside = (y >= 0) & (y < block.height), (x >= 0) & (x < block.width)
+            if inside[0].any() and inside[1].any():
+                size = block.entry.stored_size * dtype.itemsize
+                require_memory(size, f"A tile of {path}", "Copy the file again.")
+                tile = block.entry.read_segment_data(held.file).data()
+                tile = tile.reshape(block.height, block.width, -1)[..., :samples]
+                pixels[np.ix_(*inside)] = tile[np.ix_(y[inside[0]], x[inside[1]])]
+        return pixels[..., box[2]]
 
-    data, axes = piecewise(
-        plane, sizes | {"S": samples}, "YXS", np.result_type(*types.values()), path
-    )
+    data, axes = piecewise(plane, sizes | {"S": samples}, "YXS", dtype, path)
     found = Facts()
-    if text := held.file.raw_metadata:
+    if text := held.file.metadata():
         metadata = parsed_xml(text).find("Metadata")
         with facts.leniently(path):
             _describe(metadata, indices["C"][: sizes["C"]], found)
