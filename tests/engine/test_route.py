@@ -12,7 +12,7 @@ from peaks import Peaks
 import napari_invprob as invprob
 from napari_invprob import AssembledJob, Recipe, Stack
 from napari_invprob.cli import main
-from napari_invprob.engine import rows
+from napari_invprob.engine import rows, stored
 from napari_invprob.engine.files import Task
 from napari_invprob.engine.memory import begin
 from napari_invprob.engine.schedule import Resources
@@ -147,8 +147,8 @@ def test_a_calibration_is_plain_data(name):
         stack, made = SERIES, own.get(name) or Recipe(job=name)
     first, second = begin(stack, made), begin(stack, made)
     finished(first.steps())
-    plain.write(Path("c.npz"), first.plan.calibrations)
-    second.plan.calibrations.update(plain.read(Path("c.npz")))
+    plain.write(Path("c.npz"), first.plan.calibrations, stored.named)
+    second.plan.calibrations.update(plain.read(Path("c.npz"), stored.maker))
     finished(second.steps())
     one, other = first.result(), second.result()
     assert one.metadata["estimates"] == other.metadata["estimates"]
@@ -159,8 +159,8 @@ def test_a_calibration_is_plain_data(name):
 
 def test_plain_data_hold_no_code():
     with pytest.raises(TypeError, match="not plain data"):
-        plain.write(Path("c.npz"), {"f": print})
+        plain.write(Path("c.npz"), {"f": print}, stored.named)
     tree = b'{"class": ["pathlib", "Path"], "fields": {}}'
     np.savez("c.npz", tree=np.frombuffer(tree, np.uint8))
-    with pytest.raises(TypeError, match="other fields"):
-        plain.read(Path("c.npz"))
+    with pytest.raises(TypeError, match="not plain data"):
+        plain.read(Path("c.npz"), stored.maker)

@@ -15,6 +15,7 @@ import locket
 import numpy as np
 
 from napari_invprob import io
+from napari_invprob.engine import stored
 from napari_invprob.engine.blocks import Tiling
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.schedule import on_file
@@ -30,6 +31,12 @@ from napari_invprob.stack import Stack
 VERSION = 2
 """It also covers the fingerprint, and how a stack is cut into numbered blocks."""
 _LOCK = "lock"
+_RECALIBRATED = Finding(
+    "calibrated-again",
+    "The calibration with which this run began cannot be read, so the data were measured again."
+    " The finished blocks are kept, and may differ from the others.",
+    "For a result from one calibration, run it again with --overwrite when it is done.",
+)
 
 
 def fingerprint(source: Path | Stack, recipe: Recipe, facts: Iterable[object] = ()) -> str:
@@ -88,7 +95,7 @@ class Checkpoint:
 
     def __init__(self, output: Path) -> None:
         self.output, self.folder = output, output.with_name(f".{output.name}.unfinished")
-        self._own = False
+        self._calibrations, self._own = self.folder / "calibrations.npz", False
 
     @property
     def state(self) -> dict[str, Any]:
@@ -120,8 +127,8 @@ class Checkpoint:
         """Say which work this is. Gives the recipe with which to do it, or to go on with it."""
         facts = [*((name, str(path.absolute())) for name, path in paths.items()), device]
         state = self.state
-        stored = state.get("fingerprint"), state.get("recipe")
-        begun = begun_with(*stored, source, recipe, facts) if state else None
+        identity = state.get("fingerprint"), state.get("recipe")
+        begun = begun_with(*identity, source, recipe, facts) if state else None
         self._own = begun is not None
         mark = None if begun else fingerprint(source, recipe, facts)
         self._identity = {"fingerprint": mark, "recipe": recipe.to_toml()}
@@ -131,10 +138,13 @@ class Checkpoint:
         """Give the plan the calibrations of this work, if it was begun, and tell how it was cut."""
         if not self._own:
             return None
-        with suppress(Exception):  # They are then made again.
-            calibrations, plan.findings = plain.read(self.folder / "calibrations.npz")
-            plan.calibrations.update(calibrations)
         state, whole = self.state, shape_of(plan.layout.region, plan.layout.axes)
+        try:
+            calibrations, plan.findings = plain.read(self._calibrations, stored.maker)
+            plan.calibrations.update(calibrations)
+        except Exception:  # A damaged archive can raise almost anything.
+            if self.done() and state.get("version") != 1:  # Version 1 stored none.
+                plan.findings.append(_RECALIBRATED)
         return Tiling(tuple(state.get("tile") or whole), state.get("overlap", {}))
 
     def begin(self, plan: Plan, tiling: Tiling, intact: bool) -> set[int]:
@@ -158,8 +168,8 @@ class Checkpoint:
             self.discard()
             cut = {"tile": tiling.tile, "overlap": dict(tiling.overlap)}
             write_state(self.folder / "state.json", release=release, **identity, **cut)
-        with suppress(TypeError):  # A calibration that is not plain data is made again.
-            plain.write(self.folder / "calibrations.npz", (plan.calibrations, plan.findings))
+        with suppress(TypeError):  # An extension's may not be plain data. `recall` then says so.
+            plain.write(self._calibrations, (plan.calibrations, plan.findings), stored.named)
         return entries
 
     def done(self) -> set[int]:

@@ -1,13 +1,11 @@
 """Plain data in one file: numbers, text, arrays, and containers and dataclasses of those.
 
-Unlike a pickle, reading it imports nothing and calls nothing but the validators of settings.
+Unlike a pickle, reading it imports nothing, and builds only the classes that the reader allows.
 """
 
 import dataclasses
 import json
-import sys
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +18,8 @@ _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple, "dict": dict}
 _CONTAINERS |= {"range": lambda ends: range(*ends), "slice": lambda ends: slice(*ends)}
 
 
-def write(path: Path, value: object) -> None:
-    """Raises `TypeError` if the value is not plain data."""
+def write(path: Path, value: object, named: Callable[[type], list[str]]) -> None:
+    """`named` gives what a class is stored as. Raises `TypeError` if the value is not plain."""
     arrays: list[np.ndarray] = []
     seen: dict[int, tuple[int, object]] = {}
 
@@ -37,10 +35,10 @@ def write(path: Path, value: object) -> None:
             return {type(x).__name__: [packed(end) for end in (x.start, x.stop, x.step)]}
         if id(x) in seen:
             return {"same": seen[id(x)][0]}
-        if (names := _fields(type(x))) is not None:
+        if (names := fields_of(type(x))) is not None:
             fields = {name: packed(getattr(x, name)) for name in names}
             seen[id(x)] = len(seen), x
-            return {"class": [type(x).__module__, type(x).__qualname__], "fields": fields}
+            return {"class": named(type(x)), "fields": fields}
         if isinstance(x, Mapping):
             return {"dict": [[packed(key), packed(item)] for key, item in x.items()]}
         if isinstance(x, list | tuple):
@@ -52,8 +50,8 @@ def write(path: Path, value: object) -> None:
         np.savez(file, *arrays, tree=tree)
 
 
-def read(path: Path) -> Any:
-    """Raises if the file is damaged, or if a class has gone or has other fields than it had."""
+def read(path: Path, maker: Callable[[list[str]], Callable[..., Any]]) -> Any:
+    """`maker` gives what builds a stored class from its fields. Raises if the file is damaged."""
     seen: list[object] = []
 
     def unpacked(x: Any) -> Any:
@@ -65,8 +63,7 @@ def read(path: Path) -> Any:
         if kind in ("array", "scalar"):
             return file[f"arr_{content}"][... if kind == "array" else ()]
         if kind == "class":
-            cls: Any = reduce(getattr, content[1].split("."), sys.modules[content[0]])
-            seen.append(_built(cls, {name: unpacked(v) for name, v in x["fields"].items()}))
+            seen.append(maker(content)(**{name: unpacked(v) for name, v in x["fields"].items()}))
             return seen[-1]
         if kind in ("same", "path"):
             return seen[content] if kind == "same" else Path(content)
@@ -76,21 +73,10 @@ def read(path: Path) -> Any:
         return unpacked(json.loads(file["tree"].tobytes()))
 
 
-def _fields(cls: Any) -> list[str] | None:
+def fields_of(cls: Any) -> list[str] | None:
+    """The names of the fields of a class, or `None` if it is not plain data."""
     if issubclass(cls, Settings):
         return list(cls.model_fields)
     if dataclasses.is_dataclass(cls):
         return [field.name for field in dataclasses.fields(cls)]
     return list(cls._fields) if issubclass(cls, tuple) and hasattr(cls, "_fields") else None
-
-
-def _built(cls: Any, fields: dict[str, Any]) -> object:
-    if list(fields) != _fields(cls):
-        raise TypeError(f"{cls} has other fields than it had.")
-    if issubclass(cls, Settings):
-        return cls(**fields)
-    if issubclass(cls, tuple):
-        return tuple.__new__(cls, fields.values())
-    value = object.__new__(cls)
-    vars(value).update(fields)
-    return value
