@@ -98,6 +98,21 @@ def size(x: Array) -> int:
     return math.prod(x.shape)
 
 
+def binned(values: np.ndarray, factors: Shape) -> np.ndarray:
+    """The mean of each bin of `factors` samples along the last axes. Where a last bin is
+    incomplete, the last sample fills it.
+
+    >>> binned(np.array([1.0, 3.0, 5.0, 7.0, 4.0]), (2,)).tolist()
+    [2.0, 6.0, 4.0]
+    """
+    kept = values.ndim - len(factors)
+    lacking = [(0, -n % f) for n, f in zip(values.shape[kept:], factors, strict=True)]
+    if np.any(lacking):
+        values = np.pad(values, [(0, 0)] * kept + lacking, "edge")
+    pairs = [m for n, f in zip(values.shape[kept:], factors, strict=True) for m in (n // f, f)]
+    return values.reshape(*values.shape[:kept], *pairs).mean(tuple(range(1 - len(pairs), 0, 2)))
+
+
 def compilable(*arrays: Array) -> bool:
     """Whether compiled kernels can take these arrays."""
     return all(isinstance(a, np.ndarray) and a.dtype in (np.float32, np.float64) for a in arrays)

@@ -14,7 +14,7 @@ from napari_invprob.engine.memory import InMemory, begin
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.sweep import Sweep, variants
-from napari_invprob.jobs import crops
+from napari_invprob.estimation import sampling
 from napari_invprob.jobs.base import CHOOSING, SOLVING
 from napari_invprob.screening.camera import FEWEST_PLANES
 
@@ -106,9 +106,9 @@ def test_crops_stand_for_the_whole_even_if_its_detail_is_in_one_corner():
     image = np.ones((1500, 1500), np.float32)
     image[:300, :300] = scene((300, 300))
     tiles = Plan(Stack(image), recipe(screen=False)).sampler(0).tiles("YX")
-    chosen = crops.representative(tiles)
-    assert sum(crop.data.size for crop in chosen) <= crops.BUDGET
-    estimate = sum(crop.weight * crop.data.std() for crop in chosen)
+    chosen = sampling.representative(tiles)
+    assert sum(tile.size for tile, _ in chosen) <= sampling.BUDGET
+    estimate = sum(weight * tile.std() for tile, weight in chosen)
     assert estimate == pytest.approx(sum(tile.std() for tile in tiles), rel=0.3)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from napari_invprob.errors import Finding, findings_to
-from napari_invprob.jobs import crops
+from napari_invprob.estimation.sampling import shrunk
 from napari_invprob.jobs.base import Calibration
 from napari_invprob.jobs.layout import Region, shape_of
 from napari_invprob.jobs.recipe import Recipe
@@ -107,7 +107,7 @@ class Plan:
         ]
         cut = {axis: n for axis, n in zip(layout.axes, wanted, strict=True) if axis in overlap}
         budget = max(layout.preview * math.prod(cut.values()) // math.prod(wanted), 64**2)
-        for axis, n in zip(cut, crops.shrunk(tuple(cut.values()), budget), strict=True):
+        for axis, n in zip(cut, shrunk(tuple(cut.values()), budget), strict=True):
             middle, limits = (seen[axis].start + seen[axis].stop - n) // 2, region[axis]
             start = min(max(middle, limits.start), limits.stop - n)
             region[axis] = slice(start, start + n)

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_invprob import screening
 from napari_invprob.errors import Finding, findings_to, report, warn
-from napari_invprob.jobs import crops
+from napari_invprob.estimation.sampling import candidates, middles
 from napari_invprob.jobs.layout import Layout, Region
 from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.screening import SATURATED, Defect, Screen
@@ -172,10 +172,8 @@ class Sampler:
         image, is false. `places` are the images to choose from, and `most` limits the count.
         """
         shape, tiles = tuple(self.stack.sizes[axis] for axis in axes), []
-        chosen = crops.candidates(shape, places or self.places(axes))
-        if most and len(chosen) > most:
-            chosen = [chosen[(2 * k + 1) * len(chosen) // (2 * most)] for k in range(most)]
-        for place, window in chosen:
+        chosen = candidates(shape, places or self.places(axes))
+        for place, window in middles(chosen, most or len(chosen)):
             tile, flags = self.screened({**place, **dict(zip(axes, window, strict=True))}, axes)
             tile[flags != 0 if measured is None else (flags != 0) | ~measured[window]] = np.nan
             tiles.append(tile)

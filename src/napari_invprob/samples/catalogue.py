@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import skimage.data
 
+from napari_invprob.arrays import binned
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.operators import Projector
 from napari_invprob.samples.simulation import Experiment, Simulation
@@ -107,7 +108,7 @@ class Brain(Settings):
         mean = np.maximum(projector(activity), 0) / 2 * durations
         scale = self.counts / mean[-1].sum()
         counts = np.random.default_rng(self.seed).poisson(scale * mean).astype(np.float32)
-        truth = np.float32(scale) * activity.reshape(-1, n, 2, n, 2).mean(axis=(2, 4))
+        truth = np.float32(scale) * binned(activity, (2, 2))
         recipe = Recipe(job={"name": "tomography", "size": n, "durations": brain.DURATIONS})
         return Experiment(
             Stack(counts, "TYX", name="brain", metadata={"recipe": recipe.to_toml()}),
@@ -135,7 +136,7 @@ def _microscope(noise: dict[str, object], **psf: object) -> Simulation:
 
 
 def _photograph() -> np.ndarray:
-    return skimage.data.camera().reshape(256, 2, 256, 2).mean(axis=(1, 3), dtype=np.float32) / 255
+    return binned(skimage.data.camera().astype(np.float32), (2, 2)) / 255
 
 
 def _undersampled(
@@ -173,7 +174,7 @@ class CoilSample(Sample):
 def _anatomy() -> Stack:
     levels = {"cortex": 0.6, "white matter": 0.9, "nuclei": 0.7, "scalp": 1.0, "arteries": 0.2}
     fine = sum(levels[name] * mask for name, mask in brain.tissues(384).items())
-    return Stack(np.reshape(fine, (192, 2, 192, 2)).mean(axis=(1, 3), dtype=np.float32), name="mri")
+    return Stack(binned(np.asarray(fine, np.float32), (2, 2)), name="mri")
 
 
 def _pixels(size: float) -> dict[str, float]:

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
+from napari_invprob.estimation.sampling import spans, spread
 from napari_invprob.screening import spikes
 from napari_invprob.screening.camera import FEWEST_PLANES, fixed_defects, flickering
 from napari_invprob.screening.flags import Defect, masked
@@ -163,38 +165,27 @@ def _sample(stack: Stack, channel: int, load: Load) -> tuple[np.ndarray, bool]:
     """Planes from the first to the last, or tiles of them; and whether they are whole."""
     others = {a: n for a, n in stack.sizes.items() if a not in ("Y", "X", stack.channel_axis)}
     own = {stack.channel_axis: channel} if stack.channel_axis else {}
-    total, shape = math.prod(others.values()), (stack.sizes["Y"], stack.sizes["X"])
+    planes, shape = range(math.prod(others.values())), (stack.sizes["Y"], stack.sizes["X"])
 
-    def places(count: int) -> list[dict[str, int]]:
-        spread = np.linspace(0, total - 1, count).round().astype(int)
-        indices = (np.unravel_index(k, tuple(others.values())) for k in spread)
-        return [own | dict(zip(others, map(int, index), strict=True)) for index in indices]
+    def place(number: int) -> dict[str, int]:
+        index = np.unravel_index(number, tuple(others.values()))
+        return own | dict(zip(others, map(int, index), strict=True))
 
     if math.prod(shape) <= _LARGEST_CAMERA:
-        count = min(total, max(_SERIES // math.prod(shape), FEWEST_PLANES), _MOST_PLANES)
-        return np.stack([load(where, "YX") for where in places(count)]), True
-    windows = _windows(shape)
-    tiles = [
-        load({**where, "Y": y, "X": x}, "YX")
-        for where, (y, x) in zip(places(len(windows)), windows, strict=True)
-    ]
+        count = min(max(_SERIES // math.prod(shape), FEWEST_PLANES), _MOST_PLANES)
+        return np.stack([load(place(k), "YX") for k in spread(planes, count)]), True
+    tiles = [load({**place(k), "Y": y, "X": x}, "YX") for k, y, x in _tiles(len(planes), *shape)]
     return np.stack(tiles), False
 
 
-def _windows(shape: tuple[int, ...]) -> list[tuple[slice, slice]]:
-    """Sixteen tiles of a plane, with its corners and edges among them."""
-    rows, columns = (
-        [slice(i, i + _TILE) for i in np.linspace(0, max(n - _TILE, 0), 4).astype(int).tolist()]
-        for n in shape
-    )
-    return [(y, x) for y in rows for x in columns]
+def _tiles(planes: int, height: int, width: int) -> list[tuple[int, slice, slice]]:
+    """Sixteen tiles, with corners and edges among them, from the first plane to the last."""
+    windows = product(spans(height, _TILE, 4), spans(width, _TILE, 4))
+    return [(round(k * (planes - 1) / 15), y, x) for k, (y, x) in enumerate(windows)]
 
 
 def _thinned(planes: np.ndarray) -> np.ndarray:
     """About `_SAMPLE` pixels of the planes."""
     if planes[0].size <= _SAMPLE * (2 if len(planes) == 1 else 0.25):
-        count = min(len(planes), max(_SAMPLE // planes[0].size, 1))
-        return planes[np.linspace(0, len(planes) - 1, count).round().astype(int)]
-    windows = _windows(planes.shape[1:])
-    spread = np.linspace(0, len(planes) - 1, len(windows)).round().astype(int)
-    return np.stack([planes[k, y, x] for k, (y, x) in zip(spread, windows, strict=True)])
+        return planes[spread(range(len(planes)), max(_SAMPLE // planes[0].size, 1))]
+    return np.stack([planes[tile] for tile in _tiles(*planes.shape)])

@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
+from napari_invprob.arrays import binned
 from napari_invprob.points import COLUMN, ROW, Sources
 from napari_invprob.settings import Settings, setting
 from napari_invprob.stack import Stack
@@ -61,7 +62,7 @@ class Spots(Settings):
             spot = (1 + squares * (2 ** (1 / _BETA) - 1) / (2 * np.log(2))) ** -_BETA
         else:
             spot = np.exp(-squares / 2)
-        spot = peak * spot.reshape(-1, _FINER, 2 * reach + 1, _FINER).mean(axis=(1, 3))
+        spot = peak * binned(spot, (_FINER, _FINER))
         low, high = np.maximum(first - reach, 0), np.minimum(first + reach + 1, self.size)
         part = tuple(map(slice, low - first + reach, high - first + reach))
         light[tuple(map(slice, low, high))] += spot[part]

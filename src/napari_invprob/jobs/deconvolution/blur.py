@@ -9,8 +9,7 @@ import scipy.fft
 from napari_invprob import screening
 from napari_invprob.arrays import Shape
 from napari_invprob.estimation.correlation import Colour, noise_colour
-from napari_invprob.jobs.crops import shrunk
-from napari_invprob.jobs.deconvolution.excerpt import busiest
+from napari_invprob.estimation.sampling import busiest, shrunk
 from napari_invprob.jobs.deconvolution.haze import Haze, ThinGrid
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.jobs.deconvolution.spectrum import finer_than

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.fft
-from scipy import ndimage
 
-from napari_invprob.arrays import Shape
+from napari_invprob.arrays import Shape, binned
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.sampling import busiest
 from napari_invprob.jobs.deconvolution.holdout import HeldOutPhotons
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.operators import Crop, Operator
@@ -28,28 +28,6 @@ def binning(psf: Widefield, sampling: Sampling) -> Shape:
     )
 
 
-def binned(volume: np.ndarray, factors: Shape) -> np.ndarray:
-    pairs = [(n // factor, factor) for n, factor in zip(volume.shape, factors, strict=True)]
-    whole = volume[*(slice(n * factor) for n, factor in pairs)]
-    return whole.reshape(np.ravel(pairs)).sum(axis=(1, 3, 5))
-
-
-def busiest(volume: np.ndarray, shape: Shape) -> tuple[float, tuple[slice, ...]]:
-    """The box of this shape that holds the most edges above the noise of photons, and how many."""
-    known = np.isfinite(volume)
-    root = np.sqrt(np.maximum(np.where(known, volume, 0), 0))
-    edges = ndimage.gaussian_gradient_magnitude(root, 1.0, truncate=3) ** 2
-    if not known.all():
-        edges *= ndimage.minimum_filter(known, 7)
-    # Twice half the size gives a tent, which prefers what lies in the middle.
-    half = [max(n // 2, 1) for n in shape]
-    score = ndimage.uniform_filter(ndimage.uniform_filter(edges, half), half)
-    sizes = zip(shape, volume.shape, strict=True)
-    score = score[*(slice(n // 2, n // 2 + size - n + 1) for n, size in sizes)]
-    corner = np.unravel_index(score.argmax(), score.shape)
-    return float(score.max()), tuple(slice(i, i + n) for i, n in zip(corner, shape, strict=True))
-
-
 class Excerpt:
     """The busiest part of these volumes, each of which comes with the index of its first plane."""
 
@@ -63,7 +41,9 @@ class Excerpt:
         # Gaussian noise is taken for that of photons on a background far above the signal.
         top = max(float(np.nanmax(abs(volume - noise.offset), initial=0)) for _, volume in volumes)
         gain = noise.gain or noise.read**2 / max(4 * top, noise.read)
-        counts = [binned((v - noise.offset) / np.float32(gain), factors) for _, v in volumes]
+        whole = [slice(n // f * f) for n, f in zip(volumes[0][1].shape, factors, strict=True)]
+        unit = np.float32(gain / math.prod(factors))
+        counts = [binned(v[*whole] - noise.offset, factors) / unit for _, v in volumes]
         depth = _fast(min(len(counts[0]), _PLANES))
         height = _fast(min(counts[0].shape[1], round(math.sqrt(_VOXELS / depth))))
         width = _fast(min(counts[0].shape[2], round(_VOXELS / depth / height)))

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-from napari_invprob.arrays import Shape
+from napari_invprob.arrays import Shape, binned
 from napari_invprob.costs import KullbackLeibler, NonNegative
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.operators import Crop
@@ -62,7 +62,7 @@ class ThinGrid(NamedTuple):
 
     def haze(self, kernels: Kernels, signal: np.ndarray, measured: np.ndarray) -> Steps[Haze]:
         factors, grid = self.factors, self.view.in_shape
-        data, weights = _means(signal, factors), _means(measured, factors) > 0.9
+        data, weights = binned(signal, factors), binned(measured, factors) > 0.9
         if weights.mean() < 0.1:
             weights[:] = True
         thin = Crop(np.floor_divide(grid, factors).tolist(), data.shape)
@@ -94,12 +94,3 @@ class ThinGrid(NamedTuple):
             rise *= (at - np.floor(at)).reshape(-1, *[1] * (bins.ndim - 1 - axis))
             bins = np.add(rise, bins.take(below, axis), out=rise)
         return bins
-
-
-def _means(volume: np.ndarray, factors: Shape) -> np.ndarray:
-    """The mean of each bin. The last ones along an axis may be incomplete."""
-    for axis, (n, factor) in enumerate(zip(volume.shape, factors, strict=True)):
-        starts = np.arange(0, n, factor)
-        counts = np.diff(starts, append=n).reshape(-1, *[1] * (volume.ndim - 1 - axis))
-        volume = np.add.reduceat(volume, starts, axis, np.float32) / counts.astype(np.float32)
-    return volume

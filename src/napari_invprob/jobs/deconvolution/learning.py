@@ -1,6 +1,5 @@
 """What the data say of the PSF that the settings give, and how the user is told."""
 
-import math
 from itertools import product
 
 import numpy as np
@@ -9,6 +8,7 @@ from napari_invprob.arrays import Shape
 from napari_invprob.errors import note, warn
 from napari_invprob.estimation.correlation import is_smoothed
 from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
+from napari_invprob.estimation.sampling import inner_spans, middles
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.deconvolution.excerpt import Excerpt, binning
 from napari_invprob.jobs.deconvolution.refinement import refine
@@ -81,17 +81,11 @@ def _no_wider_than_the_data(psf: PSF, factor: float, may_change: bool) -> PSF:
 def _volumes(sampler: Sampler, factors: Shape) -> list[tuple[int, np.ndarray]]:
     """Boxes from all over the channel's middle time point, each with its first plane. Those that
     are flat or mostly unmeasured are left out."""
-    places, windows = sampler.places("ZYX"), []
-    for axis, size, factor, most in zip("ZYX", _BOX, factors, _BOXES, strict=True):
-        n = sampler.stack.sizes[axis]
-        size = min(size * factor, n)
-        count = min(math.ceil(n / size), most)
-        middles = (np.arange(count) + 0.5) * n / count
-        starts = np.clip(middles - size / 2, 0, n - size).astype(int).tolist()
-        windows.append([slice(start, start + size) for start in starts])
+    (place,), sizes = middles(sampler.places("ZYX"), 1), [sampler.stack.sizes[a] for a in "ZYX"]
+    windows = map(inner_spans, sizes, np.multiply(_BOX, factors).tolist(), _BOXES)
     volumes = []
     for box in product(*windows):
-        volume = sampler.load(places[len(places) // 2] | dict(zip("ZYX", box, strict=True)), "ZYX")
+        volume = sampler.load(place | dict(zip("ZYX", box, strict=True)), "ZYX")
         if np.isfinite(volume).mean() > 0.5 and np.nanmax(volume) > np.nanmin(volume):
             volumes.append((box[0].start, volume))
     return volumes

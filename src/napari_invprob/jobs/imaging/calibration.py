@@ -11,7 +11,7 @@ from napari_invprob.devices import device
 from napari_invprob.errors import Finding, findings_to, note, report
 from napari_invprob.estimation.clipping import clipped_noise, unclipped
 from napari_invprob.estimation.noise import without_outliers, without_strays
-from napari_invprob.jobs import crops
+from napari_invprob.estimation.sampling import representative, spread
 from napari_invprob.jobs.base import CHOOSING, Update
 from napari_invprob.jobs.imaging.models import ForwardModel, HeldOutModel, SureModel
 from napari_invprob.jobs.imaging.noise_models import AutoNoise
@@ -91,8 +91,7 @@ class Calibrator:
             places = self.sampler.places(self.model.axes)
             if len(places) < 2 or not isinstance(self.model, SureModel):
                 return None
-            spread = np.unique(np.linspace(0, len(places) - 1, _PROBES).round().astype(int))
-            found = [(self.values(places[k]), places[k]) for k in spread]
+            found = [(self.values(place), place) for place in spread(places, _PROBES)]
             levels = [(math.log(v.std()), at) for v, at in found if v.size and v.std()]
             if not levels or np.ptp(logs := [level for level, _ in levels]) < math.log(_FADING):
                 return None
@@ -191,8 +190,8 @@ class Calibrator:
     def _crops(self, regularizer: Regularizer) -> list[tuple[Problem, float]]:
         channel = replace(self.channel(), robust=None)  # The tiles have lost their outliers.
         return [
-            (self.problem(self.sample(crop.data, {}), channel).under(regularizer), crop.weight)
-            for crop in crops.representative(self.tiles(self.middle()))
+            (self.problem(self.sample(tile, {}), channel).under(regularizer), weight)
+            for tile, weight in representative(self.tiles(self.middle()))
         ]
 
     def iterations(self, regularizer: Regularizer, lam: float) -> Steps[int | None]:

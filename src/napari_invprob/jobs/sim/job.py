@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import InputError, note, warn
+from napari_invprob.estimation.sampling import middles
 from napari_invprob.inputs.numbers import Numbers
 from napari_invprob.jobs.assembled.job import AssembledJob, required
 from napari_invprob.jobs.imaging.models import ForwardModel
@@ -238,9 +239,7 @@ def _pixel(stack: Stack) -> float:
 def _clearest(sampler: Sampler) -> np.ndarray:
     """Of a few images, the frames that differ most from one to the next."""
     axes = sampler.stack.axes[-3:]
-    places = sampler.places(axes)
-    some = sorted({k * len(places) // 10 for k in range(1, 10, 2)})
-    images = (sampler.load(places[k], axes) for k in some)
+    images = (sampler.load(place, axes) for place in middles(sampler.places(axes), 5))
     return max(images, key=lambda frames: np.nansum(np.diff(frames, axis=0) ** 2, dtype=float))
 
 

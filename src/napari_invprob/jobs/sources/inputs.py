@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_invprob.errors import InputError
+from napari_invprob.estimation.sampling import shrunk
 from napari_invprob.inputs.images import ImageSources, planes_of
-from napari_invprob.jobs import crops
 from napari_invprob.jobs.layout import Region
 from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.jobs.sources.cells import Labels
@@ -57,7 +57,7 @@ class Inputs(NamedTuple):
     def tiles(self, sampler: Sampler) -> list[Pixels]:
         """The parts of a channel to calibrate on: all of it, or those with the most to show."""
         shape, n = tuple(sampler.stack.sizes[axis] for axis in self.axes), len(self.axes)
-        tile = shape if math.prod(shape) <= _WHOLE[n] else crops.shrunk(shape, _TILE[n])
+        tile = shape if math.prod(shape) <= _WHOLE[n] else shrunk(shape, _TILE[n])
         starts = [
             np.linspace(0, whole - side, round(whole / side)).astype(int)
             for whole, side in zip(shape, tile, strict=True)

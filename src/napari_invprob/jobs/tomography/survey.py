@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_invprob.errors import findings_to, note, warn
+from napari_invprob.estimation.sampling import middles
 from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.jobs.tomography.centre import off_centre, rotation_centre
 from napari_invprob.jobs.tomography.opposites import Match, by_opposites, full_turn
@@ -35,9 +36,7 @@ class _Survey:
         self.given, self.stack = job, sampler.stack
         self.found: dict[str, Any] = {}
         axes = "TYX" if self.stack.sizes.get("T", 1) > 1 else "YX"
-        places = sampler.places(axes)
-        some = sorted({k * len(places) // 4 for k in (1, 2, 3)})
-        loaded = [(sampler.load(places[k], axes), places[k]) for k in some]
+        loaded = [(sampler.load(at, axes), at) for at in middles(sampler.places(axes), 3)]
         raw, place = max(loaded, key=lambda one: float(np.std(bridged(one[0]))))
         emission, bins = job.is_emission(self.stack), raw.shape[-1]
         unknown = job.values == "auto" and not emission and not job.has_flats(self.stack)
