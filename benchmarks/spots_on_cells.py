@@ -70,7 +70,7 @@ def within_cells(cells):
     return ndimage.binary_dilation(smooth > threshold_li(smooth), iterations=4)
 
 
-def with_spots(cells, sigmas, brightness, room, rng):
+def with_spots(cells, sigmas, brightness, room, rng, gain=None):
     """Spots of lognormal brightness inside the cells, with their photon noise; and their places."""
     inside = within_cells(cells)
     count = inside.sum() / (room * sigmas[-1] ** 2) / (8 if cells.ndim == 3 else 1)
@@ -95,7 +95,7 @@ def with_spots(cells, sigmas, brightness, room, rng):
     )
     for place in places:
         add(volume, place, brightness * unit * rng.lognormal(0, 0.25))
-    gain = NoiseCurve([cells]).best().gain or unit / 30
+    gain = gain or NoiseCurve([cells]).best().gain or unit / 30
     return cells + gain * rng.poisson(volume.reshape(cells.shape) / gain), places
 
 
@@ -131,7 +131,7 @@ def gaussian_cases(files, seed=7):
                 np.exp(-0.5 * ((np.arange(side) - own[:, None]) / widths) ** 2)
                 for side, own in zip(cells.shape, places.T, strict=True)
             )
-            gain = NoiseCurve([cells]).best().gain or unit / 30
+            gain = gain or NoiseCurve([cells]).best().gain or unit / 30
             image = cells + gain * rng.poisson(down.T * peaks @ across / gain)
             if bits := (n + k) % 3 == 0:
                 image = np.round(255 * image / image.max()).astype(np.uint8)
