@@ -1,4 +1,4 @@
-"""The weights with which `jobs/sources/scene.py` tells cells from a sky, and how often they err."""
+"""The weights with which `jobs/sources/classifier.py` tells cells from a sky, and its errors."""
 
 import warnings
 from itertools import chain
@@ -10,10 +10,10 @@ from sklearn.model_selection import GroupKFold, cross_val_predict
 from spots_on_cells import DATA, OTHER_PLANES, PLANES, cases, gaussian_cases
 
 import napari_invprob as invprob
+from napari_invprob.jobs.sources.classifier import Features, features
 from napari_invprob.jobs.sources.decomposition import Pixels
 from napari_invprob.jobs.sources.noise import correlation, white_noise
 from napari_invprob.jobs.sources.scales import Size, first_size
-from napari_invprob.jobs.sources.scene import Signs, signs
 from napari_invprob.samples.catalogue import hubble
 from napari_invprob.simulate.spots import Spots
 
@@ -69,17 +69,17 @@ def cells():
             yield name, image[128 * y :, 128 * x :][:256, :256]
 
 
-def signs_of(image):
+def features_of(image):
     tile = Pixels.of(np.asarray(image, np.float32))
     noise = white_noise([tile.values], uniform=False)
     noise = noise.scaled(correlation([tile.values], noise))
-    return signs([tile], noise, (first_size([tile.values], noise) or Size(1.5, 0)).width, 0.0)
+    return features([tile], noise, (first_size([tile.values], noise) or Size(1.5, 0)).width, 0.0)
 
 
 def report(names, kinds, rows):
     rows, kinds = np.array(rows), np.array(kinds)
     model = LogisticRegression(C=20, max_iter=1000).fit(rows, kinds)
-    print(Signs(*model.coef_[0].round(1).tolist()), model.intercept_.round(1))
+    print(Features(*model.coef_[0].round(1).tolist()), model.intercept_.round(1))
     groups = [name.split(",")[0] for name in names]
     guessed = cross_val_predict(model, rows, kinds, groups=groups, cv=GroupKFold(8))
     for kind, label in enumerate(("skies", "cells")):
@@ -93,6 +93,6 @@ if __name__ == "__main__":
         (name, kind, row)
         for kind, images in enumerate((skies(), cells()))
         for name, image in images
-        if (row := signs_of(image))
+        if (row := features_of(image))
     ]
     report(*zip(*found, strict=True))

@@ -6,7 +6,7 @@ from napari.components import ViewerModel
 
 import napari_invprob as invprob
 from napari_invprob import Recipe
-from napari_invprob.jobs.sources.finder import Finder
+from napari_invprob.jobs.sources.job import Finder
 from napari_invprob.metrics.matching import pairs
 from napari_invprob.widgets import controls, session
 from napari_invprob.widgets.compare import ComparePanel

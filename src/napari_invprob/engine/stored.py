@@ -16,31 +16,41 @@ from napari_invprob.io.plain import fields_of
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction, Unchanged
 from napari_invprob.jobs.imaging.regularizers import Scales
-from napari_invprob.jobs.localization.backdrop import Backdrop
 from napari_invprob.jobs.localization.background import Knots
 from napari_invprob.jobs.localization.camera import Camera
 from napari_invprob.jobs.localization.depth import DepthScale
+from napari_invprob.jobs.localization.emitters import Prior
 from napari_invprob.jobs.localization.fit import Errors
-from napari_invprob.jobs.localization.group import Prior
 from napari_invprob.jobs.localization.instrument import Instrument
 from napari_invprob.jobs.localization.localizer import Localizer
-from napari_invprob.jobs.localization.spot import Spot
-from napari_invprob.jobs.sources.finder import Finder
+from napari_invprob.jobs.localization.psf_table import PSFTable
+from napari_invprob.jobs.localization.static import StaticBackground
+from napari_invprob.jobs.sources.backgrounds import Smooth, Textured
+from napari_invprob.jobs.sources.job import Finder
 from napari_invprob.jobs.sources.kernels import Kernel, Shapes, Template
 from napari_invprob.jobs.sources.separation import Separation
-from napari_invprob.jobs.sources.smooth import Smooth
-from napari_invprob.jobs.sources.texture import Textured
 from napari_invprob.settings import Settings
 
 CLASSES: tuple[type, ...] = (
     *(Finding, NoiseLevel, Colour),
     *(Reconstruction, Unchanged, Channel, Scales),
-    *(Localizer, Instrument, Camera, Spot, Prior, Knots, Backdrop, Errors, DepthScale),
+    *(Localizer, Instrument, Camera, PSFTable, Prior, Knots, StaticBackground, Errors, DepthScale),
     *(Finder, Separation, Smooth, Textured, Shapes, Kernel, Template),
 )
 """Those besides settings, which need no listing."""
 
-MIGRATIONS: dict[str, Callable[..., Any]] = {}
+
+def _renamed(kind: type, **names: str) -> Callable[..., Any]:
+    """What builds `kind` from stored fields, of which those among the keywords have a new name."""
+    return lambda **fields: kind(**{names.get(old, old): value for old, value in fields.items()})
+
+
+MIGRATIONS: dict[str, Callable[..., Any]] = {
+    "jobs.localization.backdrop.Backdrop": _renamed(StaticBackground, doubt="error_variance"),
+    "jobs.localization.background.Knots": _renamed(Knots, hilly="textured"),
+    "jobs.localization.instrument.Instrument": _renamed(Instrument, spot="psf", backdrop="static"),
+    "jobs.localization.spot.Spot": PSFTable,
+}
 """What builds a class that has changed since a release stored it: today's class, or a function
 that takes the stored fields as keywords. Fields are built before what holds them.
 

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from napari_invprob.compute import kernel, subkernel
 
-_STIFFNESS = 0.02  # Against the weight of the data around one knot.
+_CURVATURE = 0.02  # Against the weight of the data around one knot.
 _TEXTURE = 0.02  # Of a real background, at scales that the knots do not follow.
 
 
@@ -35,7 +35,7 @@ def smooth_surface(image: np.ndarray, weights: np.ndarray, spacing: float) -> np
     _normal_equations(image, weights, bands, knots)
     typical = float(bands[0].mean()) or 1.0
     bands[0] += 1e-7 * typical
-    bands += _STIFFNESS * typical * _bending(rows, columns)
+    bands += _CURVATURE * typical * _bending(rows, columns)
     solved = lapack.dpbsv(bands, knots.ravel(), lower=True)[1]
     surface = np.empty_like(image)
     _interpolate(solved.reshape(knots.shape), surface)
@@ -58,7 +58,7 @@ def _normal_equations(
         i, v = _between(y, image.shape[0], rows)
         x = 0
         for j in range(columns - 1):
-            left = right = both = pull_left = pull_right = 0.0
+            left = right = both = gradient_left = gradient_right = 0.0
             while x < image.shape[1] and _between(x, image.shape[1], columns)[0] == j:
                 u, w = _between(x, image.shape[1], columns)[1], weights[y, x]
                 left, right, both = (
@@ -66,13 +66,13 @@ def _normal_equations(
                     right + w * u * u,
                     both + w * u * (1 - u),
                 )
-                pull_left += w * (1 - u) * image[y, x]
-                pull_right += w * u * image[y, x]
+                gradient_left += w * (1 - u) * image[y, x]
+                gradient_right += w * u * image[y, x]
                 x += 1
             for row, share in ((i, 1 - v), (i + 1, v)):
                 at = row * columns + j
-                target[row, j] += share * pull_left
-                target[row, j + 1] += share * pull_right
+                target[row, j] += share * gradient_left
+                target[row, j + 1] += share * gradient_right
                 bands[0, at] += share**2 * left
                 bands[0, at + 1] += share**2 * right
                 bands[1, at] += share**2 * both

@@ -6,9 +6,9 @@ from scipy import optimize, special, stats
 import napari_invprob as invprob
 from napari_invprob import InvprobWarning, localize
 from napari_invprob.estimation.background import smooth_surface
+from napari_invprob.jobs.localization.emitters import Prior
 from napari_invprob.jobs.localization.fit import Frame, FrameFit
-from napari_invprob.jobs.localization.group import Prior
-from napari_invprob.jobs.localization.spot import Spot
+from napari_invprob.jobs.localization.psf_table import PSFTable
 from napari_invprob.metrics.matching import match, pairs
 from napari_invprob.simulate.molecules import Blinking
 
@@ -29,7 +29,7 @@ def errors(found, truth):
 def test_two_overlapping_emitters_reach_the_maximum_of_the_likelihood():
     start = np.array([[12.2, 11.6, 1500], [13.4, 13.9, 900]])
     frame = spots(start[:, :2], start[:, 2], (26, 26))
-    fit = FrameFit(Frame(frame), Spot.gaussian((1.2**2 + 1 / 12) ** 0.5))
+    fit = FrameFit(Frame(frame), PSFTable.gaussian((1.2**2 + 1 / 12) ** 0.5))
     finish(fit.steps(Prior(1e4, 1.0, 6.0)))
 
     def misfit(p):

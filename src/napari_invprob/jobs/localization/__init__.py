@@ -1,8 +1,13 @@
 """Single-molecule localization."""
 
 from napari_invprob.jobs.localization.job import Localization
-from napari_invprob.jobs.localization.methods import Method, OffGrid
-from napari_invprob.jobs.localization.on_grid import CEL0Method, IHTMethod, L1Method
+from napari_invprob.jobs.localization.methods import (
+    CEL0Method,
+    IHTMethod,
+    L1Method,
+    Method,
+    OffGrid,
+)
 
 Method.register(OffGrid, CEL0Method, L1Method, IHTMethod)
 

@@ -19,7 +19,7 @@ class Knots(NamedTuple):
 
     spacing: float
     """In pixels."""
-    hilly: bool = False
+    textured: bool = False
     """Whether what is bright and wide is background, and no crowd of molecules."""
 
 
@@ -43,7 +43,7 @@ class Background:
         self, shape: tuple[int, ...], width: float, knots: Knots, texture: np.ndarray | None
     ) -> None:
         self.bins = Bins(shape, min(2.5 * width, knots.spacing / 2.5))
-        self.spacing, self.hilly = knots.spacing / self.bins.side, knots.hilly
+        self.spacing, self.textured = knots.spacing / self.bins.side, knots.textured
         self.texture = texture
 
     def under_spots(self, counts: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -57,11 +57,11 @@ class Background:
         for step in range(7):
             level = np.maximum(self._surface + self._strength * texture, 0.3)
             noise = level * share + _ROUGHNESS**2 * np.minimum(level**2, 900 * level)
-            noise += np.square(0.45**step * (level if self.hilly else texture))
+            noise += np.square(0.45**step * (level if self.textured else texture))
             weights = pixels / np.square(1 + np.square(np.maximum(image - level, 0)) / noise / 8)
             self._fit(image, texture, weights, weights / level, locally=step > 1)
             change = abs(np.maximum(self._surface + self._strength * texture, 0.3) - level)
-            if step >= 4 * self.hilly and np.mean(change**2 * pixels > _SETTLED * level) < 0.01:
+            if step >= 4 * self.textured and np.mean(change**2 * pixels > _SETTLED * level) < 0.01:
                 break
         return self._whole()
 

@@ -5,13 +5,16 @@ with the focus moving that way, so its first planes show the beads at positive z
 """
 
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.io
+import yaml
 from scipy import interpolate, ndimage, special
 
 from napari_invprob.errors import InputError, note, warn
-from napari_invprob.jobs.localization.spot import Spot, nearest_gaussians
+from napari_invprob.jobs.localization.psf_table import PSFTable, nearest_gaussians
 from napari_invprob.psf.beads import average_beads
 
 _STEP = 30.0  # nm between levels.
@@ -21,6 +24,7 @@ _FAINTEST = 0.1  # The peak of the last level, as a share of the highest.
 _REACH = 1300.0  # nm around a molecule that its PSF covers.
 _FEWEST_PLANES = 7
 _CENTRED = 100.0  # nm. Nobody focuses better by eye.
+_DEEPEST_GAUSSIAN = 750.0  # nm. Beyond that, no Gaussian describes a spot.
 
 
 class Planes(NamedTuple):
@@ -77,7 +81,7 @@ def planes_of_widths(depths: np.ndarray, down: np.ndarray, across: np.ndarray) -
     return Planes(rows[:, :, None] * columns[:, None, :], depths)
 
 
-def depth_spot(planes: Planes, pixel_nm: float, focal_shift: float) -> tuple[Spot, DepthScale]:
+def depth_table(planes: Planes, pixel_nm: float, focal_shift: float) -> tuple[PSFTable, DepthScale]:
     """A cubic spline through the planes, as a table for the fit. Its flux is that in focus."""
     images, depths = _square(planes.images), planes.depths
     peaks, middle = images.max(axis=(1, 2)), int(np.argmin(abs(depths)))
@@ -107,11 +111,11 @@ def depth_spot(planes: Planes, pixel_nm: float, focal_shift: float) -> tuple[Spo
         fine *= np.clip((radius - np.hypot(distances[:, None], distances)) / 1.5, 0, 1)
         return fine / fine[np.argmin(abs(levels))].sum() / np.diff(distances)[0] ** 2
 
-    spot = Spot.tabulate(sample, radius, max(width, 0.6))
-    _check_astigmatism(spot, levels)
+    psf = PSFTable.tabulate(sample, radius, max(width, 0.6))
+    _check_astigmatism(psf, levels)
     # Until the movie tells, molecules are expected near the focus.
-    spot = spot.with_shares(np.exp(-0.5 * (levels / 400) ** 2) + 0.05)
-    return spot, DepthScale(focal_shift * float(low), focal_shift * float(levels[1] - levels[0]))
+    psf = psf.with_shares(np.exp(-0.5 * (levels / 400) ** 2) + 0.05)
+    return psf, DepthScale(focal_shift * float(low), focal_shift * float(levels[1] - levels[0]))
 
 
 def _square(images: np.ndarray) -> np.ndarray:
@@ -146,9 +150,9 @@ def _without_noise(images: np.ndarray, depths: np.ndarray) -> np.ndarray:
     return np.fft.ifft2(spectrum * np.clip(1 - 1.5 * noise / (power + 1e-300), 0, 1)).real
 
 
-def _check_astigmatism(spot: Spot, levels: np.ndarray) -> None:
+def _check_astigmatism(psf: PSFTable, levels: np.ndarray) -> None:
     reach = min(-levels[0], levels[-1], 300.0)
-    below, above = (spot.planes[np.argmin(abs(levels - z)), 0, 0] for z in (-reach, reach))
+    below, above = (psf.planes[np.argmin(abs(levels - z)), 0, 0] for z in (-reach, reach))
     likeness = np.vdot(below, above) / np.linalg.norm(below) / np.linalg.norm(above)
     if reach > 100 and likeness > 0.98:
         warn(
@@ -156,3 +160,64 @@ def _check_astigmatism(spot: Spot, levels: np.ndarray) -> None:
             "Record the beads and the movie with the cylindrical lens in place (--beads).",
             code="psf-symmetric",
         )
+
+
+def read_calibration(path: Path) -> tuple[Planes, float] | None:
+    """Its planes and its own focal shift, or None if the file is not such a calibration."""
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return _picasso(path)
+    if path.suffix.lower() == ".mat" and path.is_file():
+        return _smap(path)
+    return None
+
+
+def _picasso(path: Path) -> tuple[Planes, float]:
+    """The widths along x and y, in pixels, are polynomials in the position of the stage."""
+    try:
+        facts = yaml.safe_load(path.read_text(encoding="utf-8"))
+        curves = [np.array(facts[f"{axis} Coefficients"], float) for axis in "YX"]
+        span = float(facts.get("Number of frames", np.inf)) * float(facts.get("Step size in nm", 1))
+        shift = float(facts.get("Magnification factor", 1))
+        depths = np.linspace(-1, 1, 101) * min(span / 2, _DEEPEST_GAUSSIAN)
+        widths = np.array([np.polyval(curve, depths) for curve in curves])
+    except (OSError, yaml.YAMLError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} cannot be read as a calibration of Picasso, with 'X Coefficients' and"
+            f" 'Y Coefficients' ({type(error).__name__}: {error}). Give that, or beads (--beads)."
+        ) from None
+    # A polynomial runs wild beyond the depths that it was fitted to.
+    wild = ~((widths > 0.4) & (widths < 6)).all(axis=0)
+    wild |= np.gradient(np.subtract(*widths)) * np.diff(np.subtract(*widths))[50] < 0
+    if wild[45:56].any() or not shift > 0:
+        raise InputError(
+            f"The widths in {path} are not those of an astigmatic PSF. Calibrate anew."
+        )
+    marks = np.flatnonzero(wild)
+    kept = slice(marks[marks < 50].max(initial=-1) + 1, marks[marks > 50].min(initial=101))
+    return planes_of_widths(depths[kept], *widths[:, kept]), shift
+
+
+def _smap(path: Path) -> tuple[Planes, float] | None:
+    """The first coefficient of each voxel of its cubic spline is the PSF at the voxel's corner."""
+    try:
+        found = scipy.io.loadmat(path, variable_names=["SXY"], simplify_cells=True)
+    except NotImplementedError:
+        raise InputError(
+            f"{path} is in MATLAB's format 7.3. Save it with -v7, or give the beads (--beads)."
+        ) from None
+    except OSError, ValueError, TypeError, scipy.io.matlab.MatReadError:
+        return None
+    if "SXY" not in found:
+        return None
+    try:
+        spline = found["SXY"]["cspline"]
+        images = np.moveaxis(np.asarray(spline["coeff"], float)[:, :, :, 0], 2, 0)
+        depths = float(spline["dz"]) * (float(spline["z0"]) - 1 - np.arange(len(images)))
+    except KeyError, TypeError, IndexError, ValueError:
+        raise InputError(
+            f"{path} does not hold one spline in SXY.cspline, as SMAP saves it for one channel and"
+            " the whole field. Calibrate it so, or give the beads themselves (--beads)."
+        ) from None
+    # The spline has one voxel less along each axis than the PSF had samples.
+    images = np.pad(images, [(0, 0), *((0, 1 - n % 2) for n in images.shape[1:])], mode="edge")
+    return Planes(images[::-1], depths[::-1]), 1.0

@@ -3,12 +3,12 @@
 import numpy as np
 
 from napari_invprob.errors import note, warn
-from napari_invprob.jobs.localization import population, trials
+from napari_invprob.jobs.localization import population
 from napari_invprob.jobs.localization.calibration import CHEAPEST, Calibrated
-from napari_invprob.jobs.localization.group import LEVEL
-from napari_invprob.jobs.localization.instrument import Givens
-from napari_invprob.jobs.localization.texture import FEWEST_FRAMES
-from napari_invprob.jobs.localization.width import NARROWEST, WIDEST
+from napari_invprob.jobs.localization.emitters import SHAPE
+from napari_invprob.jobs.localization.instrument import FixedParameters
+from napari_invprob.jobs.localization.psf_table import NARROWEST, WIDEST
+from napari_invprob.jobs.localization.static import FEWEST_FRAMES
 
 _OTHER_WIDTH = 0.15
 _MISFIT = 0.12  # Of the light. Lone spots in simulations of real optics leave under half of that.
@@ -17,9 +17,9 @@ _UNEVEN = 2.0  # Times the variance of the noise.
 _AT_THE_ENDS = 0.1  # The share of the molecules.
 
 
-def judge(found: Calibrated, givens: Givens) -> None:
+def judge(found: Calibrated, fixed: FixedParameters) -> None:
     """Report what does not fit. With no molecules to go by, there is nothing to say."""
-    known, emitters = found.instrument, trials.emitters(found.fits)
+    known, emitters = found.instrument, population.emitters(found.fits)
     if not len(emitters):
         return
     if known.smoothed:
@@ -35,15 +35,15 @@ def judge(found: Calibrated, givens: Givens) -> None:
             "Give the gain and the offset (--gain, --offset).",
             code="gain-unknown",
         )
-    own, other = trials.company(found.fits, found.parts)
+    own, other = population.neighbour_counts(found.fits, found.parts)
     split = own > 2 * other + _SPLIT and len(emitters) >= 2 * population.FEWEST
-    if split or (found.misfit > _MISFIT and trials.scattered(found.fits, 0.25)):
-        _report_misfit(beads=givens.spot is not None)
-    if givens.spot:
-        _judge_depth(found, emitters[:, LEVEL])
+    if split or (found.misfit > _MISFIT and population.scattered(found.fits, 0.25)):
+        _report_misfit(beads=fixed.psf is not None)
+    if fixed.psf:
+        _judge_depth(found, emitters[:, SHAPE])
     else:
-        _judge_width(found, givens.width, len(emitters))
-    if known.backdrop.doubt is not None:
+        _judge_width(found, fixed.width, len(emitters))
+    if known.static.error_variance is not None:
         warn(
             "The background is uneven, and the frames are too few to show what stays of it. Faint"
             " molecules on it are lost, and sharp specks of it get rows.",
@@ -68,7 +68,7 @@ def judge(found: Calibrated, givens: Givens) -> None:
 
 def _judge_width(found: Calibrated, given: float | None, count: int) -> None:
     known, seen = found.instrument, found.seen_width
-    width = known.spot.width / known.widening
+    width = known.psf.width / known.widening
     if known.learnt:
         note("The spots are not Gaussians, so their PSF was learnt from them.", code="psf-learnt")
     if given and abs(seen / given - 1) > _OTHER_WIDTH and (known.learnt or width == given):
@@ -110,7 +110,7 @@ def _report_misfit(beads: bool) -> None:
 
 
 def _judge_depth(found: Calibrated, levels: np.ndarray) -> None:
-    top = len(found.instrument.spot.planes) - 1
+    top = len(found.instrument.psf.planes) - 1
     share = np.mean((levels < 0.5) | (levels > top - 0.5))
     if share > _AT_THE_ENDS and len(levels) >= population.FEWEST:
         warn(

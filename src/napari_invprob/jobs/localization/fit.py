@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.jobs.localization import moves
+from napari_invprob.jobs.localization import search
 from napari_invprob.jobs.localization.background import Background, Knots
+from napari_invprob.jobs.localization.emitters import FIELDS, FLUX, SHAPE, STALE, Prior, X, Y
 from napari_invprob.jobs.localization.filters import blurred, peaks
-from napari_invprob.jobs.localization.group import FIELDS, FLUX, LEVEL, STALE, Prior, X, Y
-from napari_invprob.jobs.localization.moves import TO_FIT, TO_SEARCH, Field
-from napari_invprob.jobs.localization.spot import Spot
+from napari_invprob.jobs.localization.psf_table import PSFTable
+from napari_invprob.jobs.localization.search import TO_FIT, TO_SEARCH, Field
 
 KNOTS = 12.0
 """Widths between the knots of the background, unless the movie needs less."""
@@ -62,16 +62,16 @@ class FrameFit:
     """
 
     def __init__(
-        self, frame: Frame, spot: Spot, errors: Errors | None = None, knots: Knots | None = None
+        self, frame: Frame, psf: PSFTable, errors: Errors | None = None, knots: Knots | None = None
     ) -> None:
         self.frame, self.seen = frame, np.isfinite(frame.counts)
         data = np.where(self.seen, frame.counts, np.float32(0))
         saturated = np.zeros(data.shape, bool) if frame.saturated is None else frame.saturated
         self._surface = Background(
-            data.shape, spot.width, knots or Knots(KNOTS * spot.width), frame.texture
+            data.shape, psf.width, knots or Knots(KNOTS * psf.width), frame.texture
         )
         background = self._surface.under_spots(data, self.seen)
-        self.field = Field.make(data, data, np.ascontiguousarray(saturated), background, spot)
+        self.field = Field.make(data, data, np.ascontiguousarray(saturated), background, psf)
         self.allow(errors or Errors())
 
     @property
@@ -82,13 +82,13 @@ class FrameFit:
     def molecules(self) -> np.ndarray:
         """The emitters, without those that only mend an uneven background: they are among the
         widest, and faint against it."""
-        emitters, spot, background = self.emitters, self.field.spot, self.field.background
-        if len(spot.planes) == 1 or (self.frame.texture is None and not self._surface.hilly):
+        emitters, psf, background = self.emitters, self.field.psf, self.field.background
+        if len(psf.planes) == 1 or (self.frame.texture is None and not self._surface.textured):
             return emitters
-        widths, shares = np.sqrt(spot.widths.prod(axis=1)), np.exp(-spot.penalties)
+        widths, shares = np.sqrt(psf.widths.prod(axis=1)), np.exp(-psf.penalties)
         order = np.argsort(widths)
         sharp, wide = np.interp([0.3, 0.75], np.cumsum(shares[order]), widths[order])
-        own = spot.width_at(emitters[:, LEVEL])
+        own = psf.width_at(emitters[:, SHAPE])
         at = np.clip(emitters[:, [Y, X]].round(), 0, np.array(background.shape) - 1).astype(int)
         faint = emitters[:, FLUX] < _BUMP * 2 * np.pi * own**2 * background[*at.T]
         return emitters[~(faint & (own > max(1.35 * sharp, wide)))]
@@ -110,24 +110,24 @@ class FrameFit:
         variances = np.float32(errors.correlation) + excess / mean
         self.weights = searching = self.seen / variances
         if errors.psf or self.frame.texture_variance is not None:
-            near = np.maximum(blurred(above * self.seen, field.spot.width), 0)
+            near = np.maximum(blurred(above * self.seen, field.psf.width), 0)
             excess = np.square(np.float32(2 * errors.psf) * near)
             if errors.wings:
-                far = blurred(above * self.seen, _WINGS * field.spot.width)
+                far = blurred(above * self.seen, _WINGS * field.psf.width)
                 excess += np.square(np.float32(errors.wings) * np.maximum(far, 0))
             if self.frame.texture_variance is not None:
                 excess += self.frame.texture_variance
             searching = self.seen / (variances + excess / (field.background + near))
         self.field = field._replace(weights=searching)
 
-    def use(self, spot: Spot) -> None:
+    def use(self, psf: PSFTable) -> None:
         """Go on with another PSF."""
         old, emitters = self.field, self.emitters
-        if spot is not old.spot:
-            if len(spot.planes) != len(old.spot.planes):
-                emitters[:, LEVEL] = spot.usual
-            self.field = Field.make(old.data, old.weights, old.saturated, old.background, spot)
-            moves.add(self.field, emitters, len(emitters))
+        if psf is not old.psf:
+            if len(psf.planes) != len(old.psf.planes):
+                emitters[:, SHAPE] = psf.usual
+            self.field = Field.make(old.data, old.weights, old.saturated, old.background, psf)
+            search.add(self.field, emitters, len(emitters))
 
     def steps(self, prior: Prior, rounds: int = _ROUNDS) -> Generator[None]:
         """It pauses often, so it can be dropped. Called again, it goes on with another prior."""
@@ -149,25 +149,25 @@ class FrameFit:
         if self.weights is not self.field.weights:
             yield from self._refit(prior)
 
-    def measured(self, spot: Spot, prior: Prior) -> Generator[None, None, np.ndarray]:
+    def measured(self, psf: PSFTable, prior: Prior) -> Generator[None, None, np.ndarray]:
         """The same emitters under another PSF and prior. This fit stays as it is."""
         other, field = copy.copy(self), self.field
         other.field = field._replace(
             light=field.light.copy(), cells=field.cells.copy(), counts=field.counts.copy()
         )
-        other.use(spot)
+        other.use(psf)
         yield from other._refit(prior)
         return other.molecules
 
     def typical_flux(self) -> float:
         """A rough guess, from the brightest spot."""
-        field, width = self.field, self.field.spot.width
+        field, width = self.field, self.field.psf.width
         peak = blurred((field.data - field.background) * self.seen, width).max()
         return float(2 * np.pi * width**2 * max(peak, 3 * field.background.mean() ** 0.5, 1))
 
     def matched(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The flux that the residual asks for at each pixel, and that in units of its noise."""
-        field, mean, width = self.field, self.mean, self.field.spot.width
+        field, mean, width = self.field, self.mean, self.field.psf.width
         weights = (field.weights if weights is None else weights) / np.maximum(mean, 0.3)
         residual = field.data - mean
         if self.frame.saturated is not None:
@@ -190,7 +190,7 @@ class FrameFit:
                 stale[filled] = np.minimum(stale[filled], TO_FIT)
             visits = 0
             for row in range(0, rows, stride):
-                visits += (more := moves.sweep(field, prior, row, min(row + stride, rows)))
+                visits += (more := search.sweep(field, prior, row, min(row + stride, rows)))
                 if more > _PAUSE:
                     yield
             if not visits:
@@ -199,12 +199,12 @@ class FrameFit:
     def _start_emitters(self) -> int:
         flux, score = self.matched()
         if not self.seen.all():  # Far inside a mask, any flux would do.
-            score[blurred(self.seen, self.field.spot.width) < 0.1] = 0
+            score[blurred(self.seen, self.field.psf.width) < 0.1] = 0
         at, places, _ = peaks(score, _CANDIDATE)
         new = np.zeros((len(at), FIELDS))
         new[:, [Y, X]], new[:, FLUX] = places, flux[*at.T]
-        new[:, LEVEL], new[:, STALE] = self.field.spot.usual, TO_SEARCH
-        moves.add(self.field, new, len(new))
+        new[:, SHAPE], new[:, STALE] = self.field.psf.usual, TO_SEARCH
+        search.add(self.field, new, len(new))
         return len(new)
 
     def _fit_background(self) -> None:

@@ -15,13 +15,13 @@ from napari_invprob.jobs.layout import Layout, shape_of
 from napari_invprob.jobs.localization import findings, frames, optics
 from napari_invprob.jobs.localization.calibration import Calibrated, calibrate
 from napari_invprob.jobs.localization.camera import Camera
-from napari_invprob.jobs.localization.depth import DepthScale, depth_spot
+from napari_invprob.jobs.localization.depth import DepthScale, depth_table
 from napari_invprob.jobs.localization.frames import Rectangle, Span
-from napari_invprob.jobs.localization.instrument import Givens, Instrument
+from napari_invprob.jobs.localization.instrument import FixedParameters, Instrument
 from napari_invprob.jobs.localization.localizer import Localizer
 from napari_invprob.jobs.localization.methods import Method, OffGrid
 from napari_invprob.jobs.localization.outputs import IN_DEPTH, MoleculePicture, MoleculeTable
-from napari_invprob.jobs.localization.width import without_pixel
+from napari_invprob.jobs.localization.psf_table import without_pixel
 from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.psf import PSF, Gaussian
@@ -203,13 +203,13 @@ class Localization(Job):
     def _learn(self, sampler: Sampler) -> Steps[tuple[Calibrated, DepthScale | None]]:
         movie, channel, pixel = sampler.stack, sampler.channel, optics.pixel_nm(sampler.stack)
         maps = optics.camera_maps(self.camera_maps, movie) if self.camera_maps else None
-        spot = depths = None
+        psf = depths = None
         if self.beads:
             planes, shift = optics.depth_planes(
                 self.beads, self.bead_step, self.bead_pixel_size, movie, channel
             )
             shift = (self.focal_shift or shift) * (-1 if self.reverse_z else 1)
-            spot, depths = depth_spot(planes, pixel, shift)
+            psf, depths = depth_table(planes, pixel, shift)
         elif self.bead_step or self.focal_shift or self.reverse_z:
             raise InputError("z needs the beads themselves, too (--beads).")
 
@@ -220,18 +220,18 @@ class Localization(Job):
 
         width = optics.given_width(self.psf, movie, channel)
         spacing = max(self.background_scale / pixel, 4.0) if self.background_scale else None
-        givens = Givens(camera, width, spacing, spot, self.learn_psf, self.learn_background)
+        fixed = FixedParameters(camera, width, spacing, psf, self.learn_psf, self.learn_background)
         region = frames.chosen_region(movie, self.frames, self.crop)
-        found = yield from calibrate(frames.footage(sampler, region), givens)
-        findings.judge(found, givens)
+        found = yield from calibrate(frames.calibration_frames(sampler, region), fixed)
+        findings.judge(found, fixed)
         return found, depths
 
     def _kernel(self, known: Instrument, sampler: Sampler, zoom: int) -> np.ndarray:
         """The PSF for a method on a grid. One that was given in full stands."""
         psf = self.psf
         if isinstance(psf, Gaussian) and known.learnt:
-            return optics.learnt_kernel(known.spot, zoom)
+            return optics.learnt_kernel(known.psf, zoom)
         if isinstance(psf, Gaussian) and not psf.fwhm:
-            sigma = float(without_pixel(known.spot.width / known.widening))
+            sigma = float(without_pixel(known.psf.width / known.widening))
             psf = Gaussian(fwhm=FWHM_PER_SIGMA * sigma * optics.pixel_nm(sampler.stack))
         return optics.given_kernel(psf, sampler.stack, sampler.channel, zoom)

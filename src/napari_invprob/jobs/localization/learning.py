@@ -6,20 +6,89 @@ that the data do not ask for stay zero, which leaves a Gaussian.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
 from napari_invprob.jobs.localization import population, rings
-from napari_invprob.jobs.localization.cutouts import Cutouts
-from napari_invprob.jobs.localization.spot import Spot
-from napari_invprob.jobs.localization.width import without_pixel
+from napari_invprob.jobs.localization.emitters import FLUX, X, Y
+from napari_invprob.jobs.localization.fit import FrameFit
+from napari_invprob.jobs.localization.psf_table import PSFTable, without_pixel
+from napari_invprob.jobs.localization.rings import REACH
+from napari_invprob.jobs.localization.search import draw
 
+_MOST_PIXELS = 160_000
 _LEVELS = 17
 _BEYOND = 1.4  # How far the levels reach, as a multiple of the range of features that was seen.
 _LEAST_SPREAD = 0.035  # Of a feature. That of the size is about 0.7 of the width's relative one.
 _HARMLESS = 2.5  # What four in five squared scores may reach. By noise alone they reach 1.6.
 _MAD = 1.4826
+
+
+class Cutouts(NamedTuple):
+    """The pixels around lone molecules, one row for each. Light is in counts."""
+
+    y: np.ndarray
+    """From the molecule, in pixels."""
+    x: np.ndarray
+    light: np.ndarray
+    """The data, less the background and the other molecules."""
+    fitted: np.ndarray
+    weights: np.ndarray
+    flux: np.ndarray
+
+    def select(self, rows: np.ndarray) -> Cutouts:
+        return Cutouts(*(part[rows] for part in self))
+
+
+def cutouts(fits: Sequence[FrameFit], width: float, join: bool = False) -> Cutouts | None:
+    """None if too few molecules stand alone. With `join`, emitters that touch are one molecule."""
+    radius = math.ceil(REACH * width)
+    most = max(_MOST_PIXELS // (2 * radius + 1) ** 2, 4 * population.FEWEST)
+    clumps = [population.clumps(fit.molecules, 3.5 * width * join) for fit in fits]
+    found = [spots for spots, _ in clumps]
+    for apart in (4.0, 3.0):
+        lone = [np.flatnonzero(population.neighbours(e, apart * width) == 0) for e in found]
+        if sum(map(len, lone)) >= 5 * population.FEWEST:
+            break
+    fluxes = np.concatenate([e[rows, FLUX] for e, rows in zip(found, lone, strict=True)])
+    if fluxes.size < population.FEWEST:
+        return None
+    faintest = np.quantile(fluxes, min(max(1 - most / fluxes.size, 0.1), 0.5))
+    down, across = np.indices((2 * radius + 1,) * 2).reshape(2, -1) - radius
+    disc = np.hypot(down, across) < REACH * width
+    down, across, wanted = down[disc], across[disc], most
+    parts = []
+    for fit, (emitters, owners), chosen in zip(fits, clumps, lone, strict=True):
+        field, members, places = fit.field, fit.molecules, emitters[chosen][:, [Y, X]]
+        inside = ((places >= width) & (places < np.array(fit.seen.shape) - 1 - width)).all(axis=1)
+        chosen = chosen[inside & (emitters[chosen, FLUX] >= faintest)]
+        emitters = emitters[chosen]
+        centres = np.round(emitters[:, [Y, X]]).astype(int)
+        rows, columns = centres[:, :1] + down, centres[:, 1:] + across
+        at = (rows.clip(0, fit.seen.shape[0] - 1), columns.clip(0, fit.seen.shape[1] - 1))
+        own = np.zeros((len(emitters), 2 * radius + 1, 2 * radius + 1), np.float32)
+        for square, centre, clump in zip(own, centres, chosen, strict=True):
+            for member in members[owners == clump]:
+                member[Y : X + 1] += radius - centre
+                draw(square, field.psf, member, 1.0, field.pixels.squares[0])
+        own, mean = own.reshape(len(own), disc.size)[:, disc], fit.mean[at]
+        measured = (at[0] == rows) & (at[1] == columns) & ~field.saturated[at] & fit.seen[at]
+        others = np.maximum(field.light[at] - own, 0)
+        variance = np.maximum(mean, 1) / np.maximum(fit.weights[at], 1e-6) + (0.2 * others) ** 2
+        if fit.frame.texture_variance is not None:
+            variance += fit.frame.texture_variance[at]
+        light = np.where(measured, field.data[at] - mean, 0) + own
+        whole = (own * measured).sum(axis=1) > 0.85 * own.sum(axis=1)
+        y, x = rows - emitters[:, [Y]], columns - emitters[:, [X]]
+        made = Cutouts(y, x, light, own, measured / variance, emitters[:, FLUX])
+        parts.append(made.select(whole))
+        if (wanted := wanted - int(whole.sum())) <= 0:
+            break
+    joined = Cutouts(*(np.concatenate(part)[:most] for part in zip(*parts, strict=True)))
+    return joined if len(joined.flux) >= population.FEWEST else None
 
 
 def _features(spots: Cutouts, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +169,7 @@ def _regress(
     return weights
 
 
-def learn_spot(spots: Cutouts, width: float) -> Spot:
+def learn_table(spots: Cutouts, width: float) -> PSFTable:
     """The PSF of these molecules, whose width is about `width`."""
     feature, noise, spread, single = _leading_feature(spots, width)
     if single.sum() >= population.FEWEST:
@@ -117,11 +186,11 @@ def learn_spot(spots: Cutouts, width: float) -> Spot:
     # No few bright spots may decide, and none that is unlike the rest.
     weights = spots.weights / (1 + spots.weights * (0.04 * spots.fitted) ** 2)
     weights *= np.minimum(2 * np.median(flux) / flux, 1) ** 2
-    belief, scale = np.ones_like(weights), 0.3 / (2 * np.pi * width**2)
+    agreement, scale = np.ones_like(weights), 0.3 / (2 * np.pi * width**2)
     # A shift of the PSF would only move all molecules. Its centre is that of the nearest Gaussian.
     centring = np.kron(np.eye(degree + 1), rings.shifting())
     for _ in range(2):
-        root = np.sqrt(weights * belief)
+        root = np.sqrt(weights * agreement)
         rows = basis * (root * flux).astype(np.float32)[..., None]
         each = (rows.transpose(0, 2, 1) @ rows).reshape(len(t), -1)
         pairs = (powers[:, :, None] * powers[:, None, :]).reshape(len(t), -1)
@@ -137,8 +206,8 @@ def learn_spot(spots: Cutouts, width: float) -> Spot:
         flux = np.maximum(flux, 0.2 * spots.flux)[:, None]
         squares = weights * (spots.light - flux * model) ** 2
         core = np.mean(squares, axis=1, where=np.hypot(spots.y, spots.x) < 3 * width)
-        belief = np.minimum(1.5 * np.median(core) / (core + 1e-9), 1)[:, None] ** 2
-        belief = belief / (1 + (squares / 12) ** 2)
+        agreement = np.minimum(1.5 * np.median(core) / (core + 1e-9), 1)[:, None] ** 2
+        agreement = agreement / (1 + (squares / 12) ** 2)
     levels = np.linspace(-_BEYOND, _BEYOND, _LEVELS) if varies else np.zeros(1)
     mixes = (_polynomials(levels, degree) @ found).astype(np.float32)
 
@@ -153,17 +222,17 @@ def learn_spot(spots: Cutouts, width: float) -> Spot:
         own = t.mean() + (t - t.mean()) * spread / np.sqrt(spread**2 + noise)
         counts = np.histogram(own, _LEVELS, (-1.06 * _BEYOND, 1.06 * _BEYOND))[0] / len(t)
         shares = ndimage.gaussian_filter1d(counts, 1.2, mode="constant") + 1e-3
-    return Spot.tabulate(sample, math.ceil(rings.REACH * width), width, shares)
+    return PSFTable.tabulate(sample, math.ceil(rings.REACH * width), width, shares)
 
 
-def departure(spot: Spot) -> tuple[float, float]:
+def departure(psf: PSFTable) -> tuple[float, float]:
     """How far the mean PSF is from the nearest round Gaussian, as a share of its norm, and how much
     its width varies from molecule to molecule."""
-    distances, image = spot.fine()
-    nearest = _gaussian(distances[:, None], distances, spot.width)
+    distances, image = psf.fine()
+    nearest = _gaussian(distances[:, None], distances, psf.width)
     cosine = np.vdot(image, nearest) / np.linalg.norm(image) / np.linalg.norm(nearest)
-    shares = np.exp(-spot.penalties)
-    variation = np.sqrt(shares @ (spot.widths - shares @ spot.widths) ** 2).max() / spot.width
+    shares = np.exp(-psf.penalties)
+    variation = np.sqrt(shares @ (psf.widths - shares @ psf.widths) ** 2).max() / psf.width
     return math.sqrt(max(1 - cosine**2, 0)), float(variation)
 
 

@@ -10,18 +10,18 @@ import numpy as np
 from napari_invprob import points
 from napari_invprob.jobs.base import Calibration, Update
 from napari_invprob.jobs.localization.depth import DepthScale
-from napari_invprob.jobs.localization.footage import Part
-from napari_invprob.jobs.localization.group import (
+from napari_invprob.jobs.localization.emitters import (
     FLUX,
-    LEVEL,
-    LEVEL_VARIANCE,
     POSITION_VARIANCE,
+    SHAPE,
+    SHAPE_VARIANCE,
     X,
     Y,
 )
+from napari_invprob.jobs.localization.frames import Part
 from napari_invprob.jobs.localization.instrument import Instrument
 from napari_invprob.jobs.localization.methods import Found, Method
-from napari_invprob.jobs.localization.width import without_pixel
+from napari_invprob.jobs.localization.psf_table import without_pixel
 from napari_invprob.jobs.outputs import Columns
 from napari_invprob.jobs.sampler import Block
 from napari_invprob.psf.gaussian import FWHM_PER_SIGMA
@@ -47,24 +47,24 @@ class Localizer(Calibration):
     def overlap(self) -> Mapping[str, int]:
         """Two knots of the background, or two spots if those reach further."""
         known = self.instrument
-        return dict.fromkeys("YX", math.ceil(2 * max(known.knots.spacing, known.spot.radius)))
+        return dict.fromkeys("YX", math.ceil(2 * max(known.knots.spacing, known.psf.radius)))
 
     @property
     def estimates(self) -> Mapping[str, Any]:
         known, camera = self.instrument, self.instrument.camera
         found: dict[str, Any] = {
             **{key: float(getattr(camera, key)) for key in ("offset", "gain", "excess", "read")},
-            "fwhm": FWHM_PER_SIGMA * float(self._sigma(np.array(known.spot.width))),
+            "fwhm": FWHM_PER_SIGMA * float(self._sigma(np.array(known.psf.width))),
             "photons": camera.excess * known.prior.flux,
             "photons_spread": known.prior.flux_spread,
             "psf": "beads" if self.depths else "learnt" if known.learnt else "gaussian",
             "psf_error": known.errors.psf,
             "background_scale": known.knots.spacing * self.pixel_nm,
-            "background_texture": known.backdrop.textures is not None,
+            "background_texture": known.static.textures is not None,
         }
         if self.depths:
             found["z_range"] = sorted(
-                self.depths.at(np.array([0, len(known.spot.planes) - 1])).tolist()
+                self.depths.at(np.array([0, len(known.psf.planes) - 1])).tolist()
             )
         return found
 
@@ -98,22 +98,22 @@ class Localizer(Calibration):
         around = (near[:, 0, :, None], near[:, 1, None, :])
         inside = ((nearest >= 0) & (nearest < shape)).all(axis=1)
         inside &= np.isfinite(part.data[around]).sum(axis=(1, 2)) > 3
-        emitters, spot = found.emitters[inside], known.spot
+        emitters, psf = found.emitters[inside], known.psf
         columns = {
             points.X: pixel * (emitters[:, X] + 0.5),
             points.Y: pixel * (emitters[:, Y] + 0.5),
-            points.SIGMA: self._sigma(spot.width_at(emitters[:, LEVEL])),
+            points.SIGMA: self._sigma(psf.width_at(emitters[:, SHAPE])),
             points.INTENSITY: known.camera.excess * emitters[:, FLUX],
             points.OFFSET: known.camera.photons(found.background[*nearest[inside].T]),
             points.UNCERTAINTY: pixel * np.sqrt(emitters[:, POSITION_VARIANCE]),
         }
         if self.depths:
-            columns[points.Z] = self.depths.at(emitters[:, LEVEL])
+            columns[points.Z] = self.depths.at(emitters[:, SHAPE])
             columns[points.UNCERTAINTY_Z] = (
-                abs(self.depths.step) * emitters[:, LEVEL_VARIANCE] ** 0.5
+                abs(self.depths.step) * emitters[:, SHAPE_VARIANCE] ** 0.5
             )
-            for name, widths in zip((SIGMA_X, SIGMA_Y), spot.widths.T[::-1], strict=True):
-                widths = np.interp(emitters[:, LEVEL], np.arange(len(widths)), widths)
+            for name, widths in zip((SIGMA_X, SIGMA_Y), psf.widths.T[::-1], strict=True):
+                widths = np.interp(emitters[:, SHAPE], np.arange(len(widths)), widths)
                 columns[name] = self._sigma(widths)
         if self.saturates:
             marks = np.zeros(part.data.shape, bool) if part.saturated is None else part.saturated

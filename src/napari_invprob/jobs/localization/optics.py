@@ -8,11 +8,11 @@ from scipy import interpolate, ndimage
 from napari_invprob.errors import InputError
 from napari_invprob.inputs.images import ImageSources, stack_from
 from napari_invprob.jobs.localization import depth
-from napari_invprob.jobs.localization.depth_files import read_calibration
-from napari_invprob.jobs.localization.spot import Spot
-from napari_invprob.jobs.localization.width import (
+from napari_invprob.jobs.localization.depth import read_calibration
+from napari_invprob.jobs.localization.psf_table import (
     NARROWEST,
     WIDEST,
+    PSFTable,
     width_of_kernel,
     with_pixel,
     without_pixel,
@@ -57,11 +57,11 @@ def given_kernel(psf: PSF, movie: Stack, channel: int, zoom: int) -> np.ndarray:
     return _compact(kernel, len(kernel) if isinstance(psf, Gaussian) else _REACH * zoom)
 
 
-def learnt_kernel(spot: Spot, zoom: int) -> np.ndarray:
+def learnt_kernel(psf: PSFTable, zoom: int) -> np.ndarray:
     """The mean of a spot's levels on that grid, without the blur of the camera's pixels."""
-    distances, image = spot.fine()
+    distances, image = psf.fine()
     image = image - ndimage.laplace(image) * (1 - zoom**-2) / 24 / np.diff(distances)[0] ** 2
-    at = np.arange(1 - spot.radius * zoom, spot.radius * zoom) / zoom
+    at = np.arange(1 - psf.radius * zoom, psf.radius * zoom) / zoom
     kernel = interpolate.RectBivariateSpline(distances, distances, image)(at, at)
     return _compact(np.maximum(kernel, 0), _REACH * zoom)
 

@@ -1,4 +1,4 @@
-"""What the emitters of a movie are like, from rows of `group.FIELDS` fitted under a vague prior."""
+"""What the emitters of a movie are like, from fits of a few tiles under a vague prior."""
 
 from collections.abc import Hashable, Sequence
 from itertools import product
@@ -8,7 +8,9 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from napari_invprob.jobs.localization.group import FLUX, FLUX_VARIANCE, X, Y
+from napari_invprob.jobs.localization.emitters import FLUX, FLUX_VARIANCE, X, Y
+from napari_invprob.jobs.localization.fit import FrameFit
+from napari_invprob.jobs.localization.frames import Part
 
 FEWEST = 20
 """Emitters, for a distribution to be learnt from them."""
@@ -42,16 +44,16 @@ def clumps(emitters: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]
     return joined, owners
 
 
-def outshone(emitters: np.ndarray, width: float) -> np.ndarray:
+def side_lobes(emitters: np.ndarray, width: float) -> np.ndarray:
     """Which emitters are so faint beside a bright one that they may be the wings of its PSF."""
     both = KDTree(emitters[:, [Y, X]]).query_pairs(_WINGS * width, output_type="ndarray")
     ratios = emitters[both, FLUX] / emitters[both[:, ::-1], FLUX]
     return np.isin(np.arange(len(emitters)), both[ratios < _FAINT])
 
 
-def scattered(frames: Sequence[np.ndarray], width: float, share: float = 0.6) -> bool:
+def _scattered(frames: Sequence[np.ndarray], width: float, share: float = 0.6) -> bool:
     """Whether this share of the spots stand apart, however many emitters each was fitted with."""
-    frames = [emitters[~outshone(emitters, width)] for emitters in frames]
+    frames = [emitters[~side_lobes(emitters, width)] for emitters in frames]
     around = [neighbours(e, 6.5 * width) - neighbours(e, 4 * width) for e in frames]
     return int(np.count_nonzero(np.concatenate(around))) < (1 - share) * sum(map(len, frames))
 
@@ -73,17 +75,17 @@ def brightness(emitters: np.ndarray, doubles: float) -> tuple[float, float]:
     emitters = emitters[:: len(emitters) // _MOST + 1]
     flux, noise = emitters[:, FLUX], emitters[:, FLUX_VARIANCE]
     typical = float(np.median(flux))
-    stray = 0.02 * typical / (typical + flux) ** 2
+    outlier = 0.02 * typical / (typical + flux) ** 2
     # Fiducials are in every frame, so they may be many. So may be faint errors of the background.
     middle = float(np.quantile(flux, 0.65))
-    others, rest = stray, 1.0
+    others, rest = outlier, 1.0
     bright, faint = flux > 4 * typical, flux < 0.22 * middle
     for odd in (bright, faint):
         if odd.sum() > 5:
             centre, share = np.median(np.log(flux[odd])), odd.mean()
             density = np.exp(-0.5 * ((np.log(flux) - centre) / 0.45) ** 2) / (1.128 * flux)
             others, rest = others + share * density, rest - share
-    rests, strays = np.array([1, rest])[:, None, None], np.array([stray, others])[:, None]
+    rests, outliers = np.array([1, rest])[:, None, None], np.array([outlier, others])[:, None]
 
     def likelihood(mean: float, spread: float) -> float:
         times = np.arange(1, 4)[:, None]
@@ -92,7 +94,7 @@ def brightness(emitters: np.ndarray, doubles: float) -> tuple[float, float]:
         logarithm = (shape - 1) * np.log(flux / scale) - flux / scale - special.gammaln(shape)
         shares = np.outer([0.1, 0.4, 1.0], [doubles]) ** np.arange(3)
         density = shares / shares.sum(axis=1, keepdims=True) @ (np.exp(logarithm) / scale)
-        return float((np.log(rests * density + strays).sum(axis=2) - [[0], [_OTHER_KINDS]]).max())
+        return float((np.log(rests * density + outliers).sum(axis=2) - [[0], [_OTHER_KINDS]]).max())
 
     mean, spread = max(
         product(typical * np.geomspace(0.45, 1.6, 12), _SPREADS), key=lambda p: likelihood(*p)
@@ -117,7 +119,7 @@ def widths(width: np.ndarray, noise: np.ndarray) -> tuple[float, float] | None:
     return typical, float(spread)
 
 
-def company(
+def _neighbour_counts(
     frames: Sequence[np.ndarray], places: Sequence[Hashable], width: float
 ) -> tuple[float, float]:
     """How many close neighbours an emitter has in its own frame, and how many it would have in
@@ -162,9 +164,54 @@ def close_pairs(
 
 
 def density(own: float, other: float, width: float) -> float:
-    """Emitters to the pixel around a typical one, from its `company`.
+    """Emitters to the pixel around a typical one, from its `_neighbour_counts`.
 
     Neighbours in the same frame may be the pieces of one molecule, and would ask for more pieces.
     So there can be no more of them than other frames have there.
     """
     return min(own, 1.1 * other) / (np.pi * (_NEAR * width) ** 2)
+
+
+def emitters(fits: Sequence[FrameFit]) -> np.ndarray:
+    return np.concatenate([fit.emitters for fit in fits])
+
+
+def scattered(fits: Sequence[FrameFit], share: float = 0.6) -> bool:
+    """Whether this share of the spots stand apart."""
+    return _scattered([fit.emitters for fit in fits], fits[0].field.psf.width, share)
+
+
+def haloed(fits: Sequence[FrameFit]) -> bool:
+    """Whether more than a few emitters are faint ones around bright ones."""
+    width = fits[0].field.psf.width
+    faint = np.concatenate([side_lobes(fit.molecules, width) for fit in fits])
+    return bool(faint.sum() > 1 + 0.02 * faint.size)
+
+
+def lone_share(fits: Sequence[FrameFit]) -> float:
+    """The share of the emitters whose spots overlap no other."""
+    apart = 4 * fits[0].field.psf.width
+    counts = np.concatenate([neighbours(fit.emitters, apart) for fit in fits])
+    return float(np.count_nonzero(counts == 0) / max(counts.size, 1))
+
+
+def neighbour_counts(fits: Sequence[FrameFit], parts: Sequence[Part]) -> tuple[float, float]:
+    """The close neighbours of an emitter in its own frame, and in other frames."""
+    places = [part.corner for part in parts[: len(fits)]]
+    return _neighbour_counts([fit.emitters for fit in fits], places, fits[0].field.psf.width)
+
+
+def split(fits: Sequence[FrameFit], parts: Sequence[Part]) -> bool:
+    """Whether close pairs are more common than chance makes them."""
+    places, times = zip(*((part.corner, part.frame) for part in parts[: len(fits)]), strict=True)
+    found, width = [fit.molecules for fit in fits], fits[0].field.psf.width
+    seen, chance = close_pairs(found, places, times, width)
+    return bool(seen > chance + 2 * (chance + 1) ** 0.5)
+
+
+def excess(fits: Sequence[FrameFit]) -> float:
+    """The variance of the residual at the scale of a spot, over what the pixels' weights expect."""
+    scores = np.concatenate([fit.matched(fit.weights)[1][fit.seen] for fit in fits])
+    if scores.size < 100 * fits[0].field.psf.width ** 2:
+        return 1.0
+    return float((np.subtract(*np.quantile(scores, [0.7, 0.3])) / 1.05) ** 2)

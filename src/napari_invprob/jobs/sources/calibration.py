@@ -9,19 +9,17 @@ import numpy as np
 
 from napari_invprob.errors import note, warn
 from napari_invprob.estimation.noise import NoiseLevel
-from napari_invprob.jobs.sources.decomposition import Decomposition, Pixels
+from napari_invprob.jobs.sources.backgrounds import Smooth, Textured
+from napari_invprob.jobs.sources.classifier import on_cells, valley
+from napari_invprob.jobs.sources.decomposition import Decomposition, Pixels, noise_equivalent_area
 from napari_invprob.jobs.sources.filters import blur
 from napari_invprob.jobs.sources.gauss_newton import FLUX
 from napari_invprob.jobs.sources.kernels import Shapes
 from napari_invprob.jobs.sources.learning import learn
 from napari_invprob.jobs.sources.noise import correlation, noise_excess, white_noise
-from napari_invprob.jobs.sources.refit import footprint
 from napari_invprob.jobs.sources.scales import Size, first_size
-from napari_invprob.jobs.sources.scene import on_cells, valley
 from napari_invprob.jobs.sources.separation import Separation
-from napari_invprob.jobs.sources.smooth import Smooth
-from napari_invprob.jobs.sources.texture import Textured
-from napari_invprob.jobs.sources.threshold import LEAST, above_lumps, above_noise, population
+from napari_invprob.jobs.sources.threshold import LEAST, above_clutter, above_noise, population
 from napari_invprob.steps import Steps
 
 _FITTED = 0.92  # Of the height that parts the peaks. Fitted spots scatter less, and need less room.
@@ -30,7 +28,7 @@ _CELLULAR = 4.0  # Pixels: the σ that few microscopes give a point.
 _USUAL = Size(1.5, 1.5)  # What is assumed until spots show another.
 
 
-class Given(NamedTuple):
+class FixedParameters(NamedTuple):
     """What the user or the file has settled. `None` is left to the data."""
 
     shapes: Shapes | None = None
@@ -43,16 +41,18 @@ class Given(NamedTuple):
     """The σ of the microscope's PSF, in pixels and in planes."""
 
 
-def calibrate(tiles: Sequence[Pixels], given: Given, image_size: int) -> Steps[Separation]:
+def calibrate(
+    tiles: Sequence[Pixels], fixed: FixedParameters, image_size: int
+) -> Steps[Separation]:
     """`image_size` is the number of samples in one whole plane or volume."""
     values, volume = [tile.values for tile in tiles], len(tiles[0].values) > 1
-    noise = white_noise(values, given.uniform)
+    noise = white_noise(values, fixed.uniform)
     correlated = noise.scaled(correlation(values, noise))
     yield
-    expected = given.optical or _USUAL
-    widest = 2.5 * max(expected.width, 1.0) if given.optical else np.inf
+    expected = fixed.optical or _USUAL
+    widest = 2.5 * max(expected.width, 1.0) if fixed.optical else np.inf
     size = first_size([_unsaturated(tile) for tile in tiles], correlated, widest) or expected
-    width, depth, shapes = size.width, size.depth * volume, given.shapes
+    width, depth, shapes = size.width, size.depth * volume, fixed.shapes
     yield
     cells = on_cells(tiles, correlated, width, depth)
     if cells and width > 3 and size.peaks < 20:  # These few are cells, and any spots are faint.
@@ -64,25 +64,25 @@ def calibrate(tiles: Sequence[Pixels], given: Given, image_size: int) -> Steps[S
     yield
     # In a volume, the light of the spots that are out of focus is a texture by itself.
     textured = Textured(shapes or Shapes.guess(width, depth, 0.15), noise)
-    if (cells or volume) if given.textured is None else given.textured:
-        return (yield from _on_texture(tiles, textured, not given.shapes, image_size))
-    if cells and size.peaks >= 20 and given.implied:
+    if (cells or volume) if fixed.textured is None else fixed.textured:
+        return (yield from _on_texture(tiles, textured, not fixed.shapes, image_size))
+    if cells and size.peaks >= 20 and fixed.implied:
         warn(
-            f"The background has edges or lumps, but with {given.implied} it is taken to be smooth,"
+            f"The background has edges or lumps, but with {fixed.implied} it is taken to be smooth,"
             " so they may be counted as sources.",
-            f"Leave {given.implied} out.",
+            f"Leave {fixed.implied} out.",
             code="textured-background",
         )
     if not shapes:
         rough = noise.scaled(noise_excess(values, noise, min(width, _USUAL.width)))
         first = Smooth(
-            Shapes.guess(width, depth, 0.5), rough, given.spacing or 14 * max(width, 1.2)
+            Shapes.guess(width, depth, 0.5), rough, fixed.spacing or 14 * max(width, 1.2)
         )
         shapes = yield from learn(tiles, first, 10.0)
-    spacing = given.spacing or max(4 * (max(shapes.widths) + float(np.median(shapes.widths))), 12)
-    found, parts = yield from _on_surface(tiles, Smooth(shapes, noise, spacing), given, image_size)
-    if given.textured is None and _hides_cells(parts, found.threshold, correlated):
-        return (yield from _on_texture(tiles, textured, not given.shapes, image_size))
+    spacing = fixed.spacing or max(4 * (max(shapes.widths) + float(np.median(shapes.widths))), 12)
+    found, parts = yield from _on_surface(tiles, Smooth(shapes, noise, spacing), fixed, image_size)
+    if fixed.textured is None and _hides_cells(parts, found.threshold, correlated):
+        return (yield from _on_texture(tiles, textured, not fixed.shapes, image_size))
     return found
 
 
@@ -121,11 +121,11 @@ def _try(parts: Sequence[Decomposition], rounds: int, least: float, split: float
     """Fit sources from the peaks alone, which is quicker than from the maps."""
     for part in parts:
         part.start_at_peaks(least)
-        yield from part.settle(rounds, least, split)
+        yield from part.alternate(rounds, least, split)
 
 
 def _on_surface(
-    tiles: Sequence[Pixels], model: Smooth, given: Given, image_size: int
+    tiles: Sequence[Pixels], model: Smooth, fixed: FixedParameters, image_size: int
 ) -> Steps[tuple[Separation, Sequence[Decomposition]]]:
     """Also the tiles, as they were fitted on the way."""
     values, shapes = [tile.values for tile in tiles], model.shapes
@@ -134,13 +134,13 @@ def _on_surface(
     parts = [replace(model, noise=noise).decompose(tile) for tile in tiles]
     yield from _try(parts, 3, LEAST, LEAST)
     if excess == 1:  # Sharp spots pass for noise until they are fitted.
-        noise = white_noise(values, given.uniform, [p.image - p.fit.residual for p in parts])
+        noise = white_noise(values, fixed.uniform, [p.image - p.fit.residual for p in parts])
     found = np.concatenate([part.significance() for part in parts])
     size = sum(np.count_nonzero(tile.weights) for tile in tiles)
     cells = size / shapes.narrowest**2 / (shapes.depth or 1)
     threshold = above_noise(found, cells, size / image_size, bool(shapes.depth))
     single = _single(parts, threshold) if shapes.alike else None
-    return Separation(replace(model, noise=noise), threshold, single, given.uniform), parts
+    return Separation(replace(model, noise=noise), threshold, single, fixed.uniform), parts
 
 
 class _Threshold(NamedTuple):
@@ -174,7 +174,7 @@ def _on_texture(
             break
         model, heights = replace(model, texture=share * model.texture), heights / share
     kept = significance > threshold
-    threshold *= (raised := above_lumps(significance[kept], elongation[kept]))
+    threshold *= (raised := above_clutter(significance[kept], elongation[kept]))
     if (not clear or raised > 1.2) and around.size >= 50:
         note(
             "The spots grade into the faint peaks of the background, so the count depends on the"
@@ -201,7 +201,7 @@ def _threshold_on_texture(
         yield
     heights, deviations = np.concatenate(found, axis=1)
     highest = np.argsort(-heights)[: max(30, heights.size // 10)]
-    white = noise.read * footprint(shapes.width, shapes.depth, model.high_pass) ** 0.5
+    white = noise.read * noise_equivalent_area(shapes.width, shapes.depth, model.high_pass) ** 0.5
     usual = max(float(np.median(deviations[highest])) if highest.size else 0.0, 0.7 * white)
     if spots := population(heights / usual):
         least = usual * spots.least

@@ -214,19 +214,19 @@ def _clip(value: float, low: float, high: float) -> float:
 
 
 @kernel
-def _polish(canvas: Canvas, source: np.ndarray) -> float:
+def _refine(canvas: Canvas, source: np.ndarray) -> float:
     """One damped Gauss-Newton step. Gives the rise of χ²."""
     _sample(canvas, source, True)
     _normal_equations(canvas, source)
     system, count = canvas.work, 6 if source[DEPTH] else 4
     source[SIGNIFICANCE] = (system[0, 0] + system[0, 6]) / math.sqrt(system[0, 0] + 1e-30)
     wider, deeper = _prior(canvas, source)
-    for i, stray, spread in (
+    for i, departure, spread in (
         (3, wider, canvas.spread),
         (5, deeper, max(canvas.spread, _DEPTH_SPREAD)),
     ):
         system[i, i] += spread**-2
-        system[i, 6] -= stray / spread**2
+        system[i, 6] -= departure / spread**2
     # Column 7 is the logarithm of the flux in terms of the unknowns, and gives its variance.
     system[0, 7], system[3, 7], system[5, 7] = 1.0, 2.0, 1.0
     for i in range(6):
@@ -272,10 +272,10 @@ def draw_all(canvas: Canvas, sources: np.ndarray, sign: float) -> None:
 
 
 @kernel
-def polish_all(canvas: Canvas, sources: np.ndarray, least: float, everyone: bool) -> None:
+def refine_all(canvas: Canvas, sources: np.ndarray, least: float, everyone: bool) -> None:
     for k in range(len(sources)):
         if everyone or sources[k, _PROGRESS] > _SETTLED:
-            sources[k, _PROGRESS] = abs(_polish(canvas, sources[k]))
+            sources[k, _PROGRESS] = abs(_refine(canvas, sources[k]))
         if not sources[k, SIGNIFICANCE] > least:
             _draw(canvas, sources[k], -1.0)
             sources[k, FLUX] = 0
@@ -296,7 +296,7 @@ def merge_all(canvas: Canvas, sources: np.ndarray, couples: np.ndarray, penalty:
         joined[FLUX] += b[FLUX]
         rise = _draw(canvas, a, -1.0) + _draw(canvas, b, -1.0) + _draw(canvas, joined, 1.0)
         for _ in range(5):
-            fall = -_polish(canvas, joined)
+            fall = -_refine(canvas, joined)
             rise -= fall
             if rise - 4 * fall > penalty:
                 break

@@ -9,10 +9,9 @@ import numpy as np
 
 from napari_invprob.errors import InputError
 from napari_invprob.estimation.sampling import shrunk
-from napari_invprob.inputs.images import ImageSources, planes_of
+from napari_invprob.inputs.images import ImageSources, array_of, planes_of
 from napari_invprob.jobs.layout import Region
 from napari_invprob.jobs.sampler import Sampler
-from napari_invprob.jobs.sources.cells import Labels
 from napari_invprob.jobs.sources.decomposition import Pixels
 from napari_invprob.jobs.sources.filters import LocalMean
 from napari_invprob.screening import SATURATED
@@ -22,6 +21,51 @@ from napari_invprob.stack import Stack
 # the tiles that stand for more.
 _WHOLE, _TILE, _TILES = {2: 400_000, 3: 1_600_000}, {2: 300**2, 3: 350_000}, {2: 5, 3: 4}
 _MOST_LOADED = 32
+
+
+class Labels(NamedTuple):
+    """An image in which each cell has its own number, and 0 is outside all cells."""
+
+    values: np.ndarray
+    axes: str
+    """Those of the data's axes that it has. It holds all along the others."""
+
+    @classmethod
+    def of(cls, images: ImageSources, stack: Stack) -> Labels:
+        values = array_of(images)
+        spans = ("YX", "ZYX", "TYX", "TZYX", stack.axes)
+        orders = ("".join(axis for axis in stack.axes if axis in span) for span in spans)
+        shapes = {tuple(stack.sizes[axis] for axis in axes): axes for axes in [*orders][::-1]}
+        fitting = [shape for shape in shapes if _squeezed(shape) == _squeezed(values.shape)]
+        if not fitting:
+            raise InputError(
+                f"The labels have the shape {values.shape}, and do not lie over {stack.name}. Give"
+                f" some of the shape {' or '.join(map(str, sorted(shapes, key=len)))}."
+            )
+        if (
+            values.dtype.kind == "c"
+            or not (np.isfinite(values) & (values >= 0)).all()
+            or (values % 1).any()
+        ):
+            raise InputError(
+                "The labels are not whole numbers from 0 upwards. Give a segmentation, in which"
+                " each cell has its own number and 0 is outside all cells."
+            )
+        shape = min(fitting, key=len)
+        whole = values.astype(np.min_scalar_type(int(values.max())), copy=False)
+        return cls(whole.reshape(shape), shapes[shape])
+
+    def at(self, places: Mapping[str, np.ndarray | int]) -> np.ndarray:
+        """The cell at each place, whose coordinates are given by axis letter."""
+        index = (
+            np.clip(np.floor(np.add(places[axis], 0.5)).astype(int), 0, size - 1)
+            for axis, size in zip(self.axes, self.values.shape, strict=True)
+        )
+        return self.values[*index].astype(np.int64)
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [n for n in shape if n > 1]
 
 
 class Inputs(NamedTuple):

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_invprob.jobs.sources.backgrounds import Smooth
 from napari_invprob.jobs.sources.decomposition import Decomposition, Model, Pixels
 from napari_invprob.jobs.sources.filters import nearest
 from napari_invprob.jobs.sources.gauss_newton import DEPTH, FLUX, PLACE, SCALE
 from napari_invprob.jobs.sources.kernels import ALIKE, Kernel, Shapes
 from napari_invprob.jobs.sources.profile import cut_out, typical_image
-from napari_invprob.jobs.sources.smooth import Smooth
 from napari_invprob.steps import Steps
 
 _MOST, _BRIGHTEST, _FEWEST = 150, 30, 5
@@ -42,7 +42,7 @@ def learn(tiles: Sequence[Pixels], model: Model, clear: float) -> Steps[Shapes]:
         for k, tile in enumerate(tiles):
             parts.append(part := model.decompose(tile, earlier[k].background if earlier else None))
             part.start_at_peaks(3.5 if smooth else 0.7 * clear)
-            yield from part.settle(1, 3.0 if smooth else 0.7 * clear, 5.0)
+            yield from part.alternate(1, 3.0 if smooth else 0.7 * clear, 5.0)
         if len(chosen := _chosen(parts, clear, smooth)) < (1 if smooth else _FEWEST):
             break
         scales = np.array([spot.source[SCALE] for spot in chosen])

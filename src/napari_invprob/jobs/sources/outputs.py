@@ -7,12 +7,12 @@ import numpy as np
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.layout import Layout, Region
 from napari_invprob.jobs.outputs import DEFECTS, Columns, ImageOutput, Outcome, SourceTable, Summary
-from napari_invprob.jobs.sources.cells import Labels, per_cell
-from napari_invprob.points import ID, Sources, Table
+from napari_invprob.jobs.sources.inputs import Labels
+from napari_invprob.points import COLUMN, ID, PLANE_COLUMNS, ROW, Sources, Table
 from napari_invprob.stack import Stack
 
 SIGNIFICANCE, THRESHOLD = "significance", "_threshold"
-CELLS = "cells"
+CELL, CELLS = "cell", "cells"
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,59 @@ def _dictionary(outcome: Outcome) -> Stack:
             y, x = (n // 2 - side // 2 for n in padded.shape)
             row[:, k, :side] = padded[y : y + side, x : x + side]
     return Stack(rows.reshape(len(channels) * side, -1), "YX", outcome.layout.data.pixel_size_um)
+
+
+def per_cell(sources: Table, labels: Labels, stack: Stack, axes: str) -> Sources:
+    """A row for each cell in each image that spans `axes`, also for cells that have no source."""
+    inside = "".join(axis for axis in labels.axes if axis in axes)
+    names = {"Z": "z [px]", "Y": ROW, "X": COLUMN}
+    known: dict[tuple[int, ...], dict[str, np.ndarray]] = {}
+    parts = []
+    for place in stack.images(axes):
+        key = tuple(place[axis] for axis in labels.axes if axis in place)
+        if key not in known:
+            image = labels.values[*(place.get(axis, slice(None)) for axis in labels.axes)]
+            known[key] = _shapes(image, [names[axis] for axis in inside])
+        cells, rows = known[key][CELL], np.ones(len(sources), bool)
+        for axis, index in place.items():
+            rows &= sources.columns.get(PLANE_COLUMNS[axis], index) == index
+        own = sources.select(rows & (sources.columns.get(CELL, 0) > 0)).columns
+        row = np.searchsorted(cells, own.get(CELL, np.zeros(0, int)))
+        sums = {
+            name: np.bincount(
+                row, own[name].astype(float) ** power if row.size else None, len(cells)
+            )
+            for name, power in (("spots", 1), ("flux", 1), ("flux uncertainty", 2))
+        }
+        parts.append(
+            {
+                CELL: cells,
+                **{PLANE_COLUMNS[axis]: np.full(len(cells), i) for axis, i in place.items()},
+                "sources": np.bincount(row, minlength=len(cells)),
+                "spots": sums["spots"].astype(int),
+                "flux": sums["flux"].astype(np.float32),
+                "flux uncertainty": np.sqrt(sums["flux uncertainty"]).astype(np.float32),
+            }
+            | known[key]
+        )
+    return Sources({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+
+def _shapes(image: np.ndarray, names: list[str]) -> dict[str, np.ndarray]:
+    """The number, the size and the centre of each cell. `names` are the columns of its axes."""
+    cells = np.unique(np.concatenate([np.unique(part) for part in image]))
+    cells = cells[cells > 0].astype(np.int64)
+    sums = np.zeros((1 + image.ndim, len(cells)))
+    for k, part in enumerate(image):  # A plane or a row at a time, to spare memory.
+        at = np.nonzero(part)
+        row = np.searchsorted(cells, part[at])
+        for total, values in zip(sums, (None, np.full(len(row), k), *at), strict=True):
+            total += np.bincount(row, values, len(cells))
+    centres = dict(zip(names[::-1], (sums[:0:-1] / sums[0]).round(2), strict=True))
+    return {
+        CELL: cells,
+        "area [px]" if image.ndim == 2 else "volume [px]": sums[0].astype(int),
+    } | centres
 
 
 def _cells(outcome: Outcome) -> Table:

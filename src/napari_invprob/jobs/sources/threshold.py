@@ -33,7 +33,7 @@ def above_noise(
     return float(least)
 
 
-def above_lumps(significance: np.ndarray, elongation: np.ndarray) -> float:
+def above_clutter(significance: np.ndarray, elongation: np.ndarray) -> float:
     """The factor by which to raise a threshold that has let in sources of these significances.
 
     The lumps of a cell can gather around one height, as spots do. But then the sources range more
@@ -42,8 +42,8 @@ def above_lumps(significance: np.ndarray, elongation: np.ndarray) -> float:
     if significance.size < 10:
         return 1.0
     median, high = np.quantile(significance, [0.5, 0.9])
-    lumpy = np.interp(np.median(elongation[significance <= median]), _DRAWN_OUT, [0, 1])
-    return float(np.clip((high / median / _RANGE) ** 2.5, 1, 2) ** lumpy)
+    cluttered = np.interp(np.median(elongation[significance <= median]), _DRAWN_OUT, [0, 1])
+    return float(np.clip((high / median / _RANGE) ** 2.5, 1, 2) ** cluttered)
 
 
 class Population(NamedTuple):
@@ -95,5 +95,5 @@ def population(heights: np.ndarray) -> Population | None:
     mode = max(weights @ modes[k, 0], least + 0.4)
     rise = np.interp(mode, logs, density) / np.interp(least, logs, density)
     # With no valley under the spots, the height at which they begin is a poor guess.
-    trust = np.clip((rise - 0.3) / 0.5, 0, 1)
-    return Population(float(_BLURRED * (math.exp(least) / _BLURRED) ** trust), bool(trust == 1))
+    weight = np.clip((rise - 0.3) / 0.5, 0, 1)
+    return Population(float(_BLURRED * (math.exp(least) / _BLURRED) ** weight), bool(weight == 1))

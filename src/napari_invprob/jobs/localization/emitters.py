@@ -1,7 +1,7 @@
 """The joint fit of a few overlapping emitters to the pixels around them.
 
 Data are counts with Poisson statistics, positions are in pixels from the centre of the first, and
-an emitter is a row of `FIELDS` numbers. Its image is a `Spot` at the emitter's level.
+an emitter is a row of `FIELDS` numbers. Its image is a `PSFTable` at the emitter's level.
 """
 
 import math
@@ -11,9 +11,9 @@ import numpy as np
 
 from napari_invprob.arrays import aligned
 from napari_invprob.compute import float32, kernel, scalar_kernel, subkernel, uint64
-from napari_invprob.jobs.localization.spot import Spot, between, blend, slopes
+from napari_invprob.jobs.localization.psf_table import PSFTable, between, blend, slopes
 
-Y, X, FLUX, LEVEL, POSITION_VARIANCE, FLUX_VARIANCE, LEVEL_VARIANCE, STALE = range(8)
+Y, X, FLUX, SHAPE, POSITION_VARIANCE, FLUX_VARIANCE, SHAPE_VARIANCE, STALE = range(8)
 FIELDS = 8
 MOST = 11
 """Emitters in a group, counting those that a split adds."""
@@ -96,31 +96,31 @@ def _flux_penalty(flux: float, prior: Prior) -> tuple[float, float, float]:
 
 
 @subkernel
-def terms_of(spot: Spot) -> int:
+def terms_of(psf: PSFTable) -> int:
     """The unknowns of one emitter."""
-    return 4 if len(spot.planes) > 1 else 3
+    return 4 if len(psf.planes) > 1 else 3
 
 
 @subkernel
-def _rows_in_use(pixels: Pixels, n: int, spot: Spot, y: float) -> tuple[int, int]:
+def _rows_in_use(pixels: Pixels, n: int, psf: PSFTable, y: float) -> tuple[int, int]:
     """The part of an emitter's flattened square that the pixels can lie in."""
-    top, side = math.floor(y) - spot.radius + 1, 2 * spot.radius
+    top, side = math.floor(y) - psf.radius + 1, 2 * psf.radius
     first, last = int(pixels.y[0]) - top, int(pixels.y[max(n - 1, 0)]) - top + 1
     return side * min(max(first, 0), side), side * min(max(last, 0), side)
 
 
 @kernel
-def render(pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot) -> None:
+def render(pixels: Pixels, n: int, group: np.ndarray, count: int, psf: PSFTable) -> None:
     """Set `mean`, and leave each emitter's image for a flux of one in its row of the Jacobian."""
     y, x, mean, square = pixels.y, pixels.x, pixels.mean, pixels.squares[0]
-    side, zero = float32(2 * spot.radius), float32(0)
+    side, zero = float32(2 * psf.radius), float32(0)
     for p in range(uint64(n)):
         mean[p] = pixels.base[p]
     for k in range(count):
-        first, last = _rows_in_use(pixels, n, spot, group[k, Y])
-        blend(spot, group[k, Y], group[k, X], group[k, LEVEL], first, last, square)
-        top = float32(math.floor(group[k, Y]) - spot.radius + 1)
-        left = float32(math.floor(group[k, X]) - spot.radius + 1)
+        first, last = _rows_in_use(pixels, n, psf, group[k, Y])
+        blend(psf, group[k, Y], group[k, X], group[k, SHAPE], first, last, square)
+        top = float32(math.floor(group[k, Y]) - psf.radius + 1)
+        left = float32(math.floor(group[k, X]) - psf.radius + 1)
         image, places, flux = pixels.rows[k], pixels.places[k], float32(group[k, FLUX])
         for p in range(uint64(n)):
             down, across = y[p] - top, x[p] - left
@@ -133,8 +133,10 @@ def render(pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot) ->
 
 
 @kernel
-def _cost(pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot, prior: Prior) -> float:
-    render(pixels, n, group, count, spot)
+def _cost(
+    pixels: Pixels, n: int, group: np.ndarray, count: int, psf: PSFTable, prior: Prior
+) -> float:
+    render(pixels, n, group, count, psf)
     misfit = float32(0)
     for p in range(uint64(n)):
         data = max(pixels.data[p], pixels.saturated[p] * pixels.mean[p])
@@ -142,33 +144,33 @@ def _cost(pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot, pri
     cost = misfit + count * prior.lam
     for k in range(count):
         cost += _flux_penalty(group[k, FLUX], prior)[0]
-        if terms_of(spot) > 3:
-            level, t = between(group[k, LEVEL], len(spot.planes))
-            cost += (1 - t) * spot.penalties[level] + t * spot.penalties[level + 1]
+        if terms_of(psf) > 3:
+            level, t = between(group[k, SHAPE], len(psf.planes))
+            cost += (1 - t) * psf.penalties[level] + t * psf.penalties[level + 1]
     return cost
 
 
 @kernel
 def _linearize(
-    pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot, prior: Prior
+    pixels: Pixels, n: int, group: np.ndarray, count: int, psf: PSFTable, prior: Prior
 ) -> None:
     """After `render`: the Fisher information in `normal`, and the way downhill in its last row.
 
     The unknowns are all fluxes, then all Y, all X and all levels.
     """
-    rows, normal, size = pixels.rows, pixels.normal, count * terms_of(spot)
+    rows, normal, size = pixels.rows, pixels.normal, count * terms_of(psf)
     residual, scale = rows[size], rows[-1]
     for p in range(uint64(n)):
         told = float32(pixels.saturated[p] * pixels.mean[p] <= pixels.data[p])
         scale[p] = np.sqrt(told * pixels.weights[p] / pixels.mean[p])
         residual[p] = (pixels.data[p] - pixels.mean[p]) * scale[p]
     for k in range(count):
-        first, last = _rows_in_use(pixels, n, spot, group[k, Y])
-        slopes(spot, group[k, Y], group[k, X], group[k, LEVEL], first, last, pixels.squares)
+        first, last = _rows_in_use(pixels, n, psf, group[k, Y])
+        slopes(psf, group[k, Y], group[k, X], group[k, SHAPE], first, last, pixels.squares)
         image, places, flux = rows[k], pixels.places[k], float32(group[k, FLUX])
         for p in range(uint64(n)):
             image[p] *= scale[p]
-        for term in range(1, terms_of(spot)):
+        for term in range(1, terms_of(psf)):
             row, square = rows[term * count + k], pixels.squares[term - 1]
             for p in range(uint64(n)):
                 row[p] = square[places[p]]
@@ -181,15 +183,15 @@ def _linearize(
         # Laplace's approximation fails for an emitter that the data do not pin down. Without these
         # bounds on its freedom, that would count in its favour.
         normal[k, k] += max(curvature, (0.3 * prior.flux) ** -2)
-        normal[count + k, count + k] += (LOOSEST * spot.width) ** -2
-        normal[2 * count + k, 2 * count + k] += (LOOSEST * spot.width) ** -2
-        if terms_of(spot) > 3:
-            at, level = 3 * count + k, between(group[k, LEVEL], len(spot.planes))[0]
-            normal[size, at] -= spot.penalties[level + 1] - spot.penalties[level]
-            normal[at, at] += spot.spread**-2
-    for k in range(count * (terms_of(spot) - 3)):
-        at, top = 3 * count + k, len(spot.planes) - 1
-        if group[k, LEVEL] >= top if normal[size, at] > 0 else group[k, LEVEL] <= 0:
+        normal[count + k, count + k] += (LOOSEST * psf.width) ** -2
+        normal[2 * count + k, 2 * count + k] += (LOOSEST * psf.width) ** -2
+        if terms_of(psf) > 3:
+            at, level = 3 * count + k, between(group[k, SHAPE], len(psf.planes))[0]
+            normal[size, at] -= psf.penalties[level + 1] - psf.penalties[level]
+            normal[at, at] += psf.spread**-2
+    for k in range(count * (terms_of(psf) - 3)):
+        at, top = 3 * count + k, len(psf.planes) - 1
+        if group[k, SHAPE] >= top if normal[size, at] > 0 else group[k, SHAPE] <= 0:
             for other in range(size + 1):  # It presses against the end of the table, and stays.
                 if other != at:
                     normal[at, other] = normal[other, at] = 0
@@ -242,11 +244,13 @@ def _newton_step(pixels: Pixels, size: int, damping: float) -> tuple[float, floa
 
 
 @subkernel
-def _advance(group: np.ndarray, count: int, step: np.ndarray, spot: Spot, out: np.ndarray) -> None:
+def _advance(
+    group: np.ndarray, count: int, step: np.ndarray, psf: PSFTable, out: np.ndarray
+) -> None:
     """Take a step, or as much of it as the linear model holds for."""
-    length, top = 1.0, len(spot.planes) - 1.0
+    length, top = 1.0, len(psf.planes) - 1.0
     for i in range(count, 3 * count):
-        length = min(length, 0.7 * spot.width / abs(step[i]))
+        length = min(length, 0.7 * psf.width / abs(step[i]))
     for k in range(count):
         flux = group[k, FLUX]
         out[k, FLUX] = max(flux + length * step[k], 0.3 * flux)
@@ -254,30 +258,30 @@ def _advance(group: np.ndarray, count: int, step: np.ndarray, spot: Spot, out: n
         out[k, X] = group[k, X] + length * step[2 * count + k]
         change = length * step[3 * count + k] if top else 0.0
         change = min(max(change, -0.3 * top), 0.3 * top)
-        out[k, LEVEL] = min(max(group[k, LEVEL] + change, 0.0), top)
+        out[k, SHAPE] = min(max(group[k, SHAPE] + change, 0.0), top)
 
 
 @kernel
-def relax(
-    pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot, prior: Prior, rival: float
+def refine(
+    pixels: Pixels, n: int, group: np.ndarray, count: int, psf: PSFTable, prior: Prior, rival: float
 ) -> float:
     """Fit `group` by Levenberg-Marquardt, and give minus the logarithm of its evidence in Laplace's
     approximation. It gives up once it is unlikely to get below `rival`."""
-    size, trial = count * terms_of(spot), pixels.trial
+    size, trial = count * terms_of(psf), pixels.trial
     cost, damping, volume = math.inf, 1e-4, 0.0
     for k in range(count):
-        for field in range(LEVEL + 1):
+        for field in range(SHAPE + 1):
             trial[k, field] = group[k, field]
     for attempt in range(_STEPS + 1):
-        new = _cost(pixels, n, trial, count, spot, prior)
+        new = _cost(pixels, n, trial, count, psf, prior)
         if not count:
             return new
         if moved := new < cost or not attempt:
             cost, damping = new, max(damping / 5, 1e-4)
             for k in range(count):
-                for field in range(LEVEL + 1):
+                for field in range(SHAPE + 1):
                     group[k, field] = trial[k, field]
-            _linearize(pixels, n, group, count, spot, prior)
+            _linearize(pixels, n, group, count, psf, prior)
         else:
             damping = max(10 * damping, 0.01)
         fall, spread = _newton_step(pixels, size, damping)
@@ -285,7 +289,7 @@ def relax(
         if cost - volume - (1.5 if attempt else 1.1) * fall - 1 > rival:
             break
         # The last step is taken untried. Without it, a faint emitter would stay where it started.
-        _advance(group, count, pixels.step, spot, group if fall < _SETTLED else trial)
+        _advance(group, count, pixels.step, psf, group if fall < _SETTLED else trial)
         if fall < _SETTLED:
             break
     return cost - volume
@@ -293,7 +297,7 @@ def relax(
 
 @kernel
 def variance(pixels: Pixels, size: int, unknown: int) -> float:
-    """After `relax`: an entry on the diagonal of the inverse Fisher information."""
+    """After `refine`: an entry on the diagonal of the inverse Fisher information."""
     factor, work, total = pixels.factor, pixels.step, 0.0
     for j in range(unknown, size):
         work[j] = j == unknown

@@ -6,7 +6,10 @@ A spot that stays is a fiducial or a molecule, and is left for the fit to find.
 """
 
 import math
-from collections.abc import Generator
+from bisect import bisect
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +17,112 @@ from scipy import ndimage
 
 from napari_invprob.jobs.localization.background import Background, Knots, surface_through
 from napari_invprob.jobs.localization.filters import blurred, peaks, smoothed
+from napari_invprob.jobs.localization.frames import CalibrationFrames, Part, Window, pieces, shifted
 
+_SAMPLES = 32  # Frames that one texture is made of.
+_EPOCH, _MOST_EPOCHS = 250, 6  # Frames that share a texture, at least; and textures, at most.
+_MOST_PIXELS = 2**21  # In all textures together, unless one is larger.
+_LASTING = 50  # Frames for which a molecule may well shine.
+_TILE, _OVERLAP = 384, 48
 FEWEST_FRAMES = 6
 """With fewer, time tells nothing."""
 _PASSES = 3
-_DOUBT = 3.0  # Times the disagreement of the darkest frames, by which the background may lie lower.
+_BELOW = 3.0  # Times the disagreement of the darkest frames, by which the background may lie lower.
 _NOISY = 3.5  # Times the variance of its neighbours, from which a pixel counts as noisy.
+
+
+@dataclass(frozen=True)
+class StaticBackground:
+    """Maps in the camera's units, whose first pixel is at `corner` of its frame."""
+
+    corner: tuple[int, int] = (0, 0)
+    times: tuple[float, ...] = ()
+    """The frame that each texture stands for."""
+    textures: np.ndarray | None = None
+    read_variance: np.ndarray | None = None
+    """What noisy pixels have beyond the others."""
+    error_variance: np.ndarray | None = None
+    """The variance of the texture's errors, if it is only a guess from a few frames."""
+
+    def texture(self, frame: int, window: Window) -> np.ndarray | None:
+        if self.textures is None:
+            return None
+        times, before = self.times, max(bisect(self.times, frame, hi=len(self.times) - 1) - 1, 0)
+        texture = self._within(self.textures[before], window)
+        if len(times) > 1:  # Before the first and after the last, it goes on changing as it did.
+            share = np.float32(np.clip((frame - times[before]) / np.diff(times)[before], -0.5, 1.5))
+            texture = (1 - share) * texture + share * self._within(
+                self.textures[before + 1], window
+            )
+        return texture if texture.any() else None
+
+    def noise(self, window: Window) -> np.ndarray | None:
+        return None if self.read_variance is None else self._within(self.read_variance, window)
+
+    def error(self, window: Window) -> np.ndarray | None:
+        return None if self.error_variance is None else self._within(self.error_variance, window)
+
+    def _within(self, image: np.ndarray, window: Window) -> np.ndarray:
+        """A window of a map, with zeros beyond it."""
+        spans = [shifted(span, -start) for span, start in zip(window, self.corner, strict=True)]
+        rows, columns = (np.arange(span.start, span.stop) for span in spans)
+        if all(s.start >= 0 and s.stop <= n for s, n in zip(spans, image.shape, strict=True)):
+            return image[*spans]
+        padded = np.pad(image, 1)
+        return padded[np.ix_(rows.clip(-1, len(image)) + 1, columns.clip(-1, image.shape[1]) + 1)]
+
+
+def static_from_space(
+    movie: CalibrationFrames, counts: Callable[[Part], np.ndarray], unit: float, width: float
+) -> StaticBackground | None:
+    """For a movie that is too short to show what stays, the background that its spots lie on."""
+    if movie.length >= FEWEST_FRAMES:
+        return None
+    window = movie.window
+    parts = (movie.load(frame, window) for frame in range(movie.length))
+    texture, errors = coarse_part(np.array([counts(part) for part in parts]), width)
+    corner, scale = (window[0].start, window[1].start), np.float32(unit)
+    return StaticBackground(corner, (0.0,), scale * texture[None], error_variance=scale**2 * errors)
+
+
+def static_from_time(
+    movie: CalibrationFrames,
+    counts: Callable[[Part], np.ndarray],
+    unit: float,
+    width: float,
+    knots: Knots,
+) -> Generator[None, None, StaticBackground]:
+    """`counts` converts a part of the movie, and `unit` is the camera's signal for one count."""
+    span, (rows, columns) = movie.around(_EPOCH // 2), movie.window
+    shape = (rows.stop - rows.start, columns.stop - columns.start)
+    count = max(min(len(span) // _EPOCH, _MOST_EPOCHS, _MOST_PIXELS // (shape[0] * shape[1])), 1)
+    textures, noise = np.zeros((count, *shape), np.float32), np.zeros(shape, np.float32)
+    epochs = [span[k * len(span) // count : (k + 1) * len(span) // count] for k in range(count)]
+    for window in product(*(pieces(side, _TILE, _OVERLAP) for side in movie.window)):
+        # A tile replaces the far half of what it shares with the tiles before it.
+        skips = [
+            _OVERLAP // 2 * (a.start > b.start) for a, b in zip(window, movie.window, strict=True)
+        ]
+        kept = (slice(skips[0], None), slice(skips[1], None))
+        place = (shifted(window[0], -rows.start), shifted(window[1], -columns.start))
+        for k, epoch in enumerate(epochs):
+            chosen = np.unique(np.linspace(epoch[0], epoch[-1], _SAMPLES).round().astype(int))
+            parts = (movie.load(frame, (window[0], window[1])) for frame in chosen.tolist())
+            frames = np.array([counts(part) for part in parts])
+            still = yield from still_part(frames, width, knots, len(span) < _LASTING)
+            if still.read_variance is not None and not k:
+                noise[place][kept] = unit**2 * still.read_variance[kept]
+            if still.texture is not None:
+                textures[k][place][kept] = unit * still.texture[kept]
+            elif not k:  # A background only fades.
+                break
+    times = tuple((epoch[0] + epoch[-1]) / 2 for epoch in epochs)
+    return StaticBackground(
+        (rows.start, columns.start),
+        times,
+        textures if textures.any() else None,
+        noise if noise.any() else None,
+    )
 
 
 class Still(NamedTuple):
@@ -53,16 +156,16 @@ def still_part(
             level += background / len(frames)
             yield
         noise = np.sqrt(np.maximum(level, 0.3) / area)
-        weights, doubt = _darkest(rough, noise)
+        weights, scatter = _darkest(rough, noise)
         support = weights.sum(axis=0)
         found = level + np.einsum("kyx,kyx->yx", weights, residuals) / np.maximum(support, 1e-6)
         known, variance = support > 0, noise**2 / np.maximum(support, 1e-6)
         smooth = smoothed(found, known, blur)
-        base = surface_through(smooth, known / (noise**2 + (_DOUBT * doubt) ** 2), knots.spacing)
+        base = surface_through(smooth, known / (noise**2 + (_BELOW * scatter) ** 2), knots.spacing)
         coarse = smooth - base
-        coarse -= np.clip(coarse, 0, _DOUBT * doubt)
-        detail = _significant(coarse, variance + doubt**2, width)
-        detail += _significant(found - smooth, area * (variance + doubt**2), width)
+        coarse -= np.clip(coarse, 0, _BELOW * scatter)
+        detail = _significant(coarse, variance + scatter**2, width)
+        detail += _significant(found - smooth, area * (variance + scatter**2), width)
         texture = base + detail * known
         if not _matters(detail / noise):
             return Still(None, _noisy_pixels(residuals, seen, level))
@@ -112,14 +215,14 @@ def _darkest(rough: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarr
         np.where(enough, np.take_along_axis(ordered, (share * count).astype(int)[None], 0)[0], 0)
         for share in (0.05, 0.2, 0.35)
     )
-    doubt = np.maximum(blurred(high - low, 1.0) - 1.7 * noise, 0)
+    scatter = np.maximum(blurred(high - low, 1.0) - 1.7 * noise, 0)
     reach = np.maximum(2 * noise, high - low)
     for _ in range(2):
         weights = np.exp(-0.5 * np.square(np.minimum(abs(rough - floor) / reach, 9))) * enough
         weights[weights < 1e-3] = 0
         values = np.where(weights > 0, rough, 0)
         floor = np.einsum("kyx,kyx->yx", weights, values) / np.maximum(weights.sum(axis=0), 1e-6)
-    return weights, doubt
+    return weights, scatter
 
 
 def _significant(image: np.ndarray, variance: np.ndarray, width: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Whether the peaks of an image lie on cells or on a sky."""
+"""Whether the peaks of an image lie on a textured background or on a smooth one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,14 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_invprob.estimation.noise import NoiseLevel
-from napari_invprob.jobs.sources.decomposition import Pixels
+from napari_invprob.jobs.sources.decomposition import Pixels, noise_equivalent_area
 from napari_invprob.jobs.sources.filters import LocalMean, blur, peaks
-from napari_invprob.jobs.sources.refit import footprint
 
 _NEAR = 9.0  # Widths within which two peaks are neighbours.
 
 
-class Signs(NamedTuple):
+class Features(NamedTuple):
     """What tells cells from scattered sources. None depends on the scale of the values or of the
     pixels, and all but the last are logarithms."""
 
@@ -31,16 +30,18 @@ class Signs(NamedTuple):
 
 
 # A logistic regression on simulated and real skies, wells and cells: see benchmarks/spot_scenes.py.
-WEIGHTS, BIAS = Signs(12.5, 5.2, 6.2, -2.1, 1.3), 22.8
+WEIGHTS, BIAS = Features(12.5, 5.2, 6.2, -2.1, 1.3), 22.8
 
 
 def on_cells(tiles: Sequence[Pixels], noise: NoiseLevel, width: float, depth: float) -> bool:
     """With no peak to go by the answer is yes, lest an edge be taken for a row of sources."""
-    found = signs(tiles, noise, width, depth)
+    found = features(tiles, noise, width, depth)
     return found is None or bool(np.dot(WEIGHTS, found) + BIAS > 0)
 
 
-def signs(tiles: Sequence[Pixels], noise: NoiseLevel, width: float, depth: float) -> Signs | None:
+def features(
+    tiles: Sequence[Pixels], noise: NoiseLevel, width: float, depth: float
+) -> Features | None:
     """The signs at the peaks of this size that stand out of the noise, if there are any."""
     step, found, couples = max(int(1.3 * width), 1), [], np.full(2, 10.0)
     few = np.s_[:, ::step, ::step]
@@ -48,7 +49,7 @@ def signs(tiles: Sequence[Pixels], noise: NoiseLevel, width: float, depth: float
         measured = np.sign(tile.weights)
         smooth = LocalMean(measured, width, depth)(np.nan_to_num(tile.values))
         fine = (smooth - LocalMean(measured, 1.5 * width)(smooth)) * measured
-        variance = noise.variance(smooth[few]) / footprint(width, depth)
+        variance = noise.variance(smooth[few]) / noise_equivalent_area(width, depth)
         at = peaks(fine, 2 * np.sqrt(variance.min()))
         at = at[fine[*at.T] ** 2 > 4 * variance[*(at // [1, step, step]).T]]
         if not len(at) or min(smooth.shape[1:]) < 2:
@@ -68,7 +69,7 @@ def signs(tiles: Sequence[Pixels], noise: NoiseLevel, width: float, depth: float
         couples[0] / couples[1],
         np.divide(*np.quantile(heights, [0.98, 0.8])),
     )
-    return Signs._make([*np.log(ratios), float(valley(heights) is not None)])
+    return Features._make([*np.log(ratios), float(valley(heights) is not None)])
 
 
 def _grain(fine: np.ndarray, variance: np.ndarray, width: float, step: int) -> np.ndarray:

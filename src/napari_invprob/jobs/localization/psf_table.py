@@ -6,23 +6,25 @@ camera pixels.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+import scipy.fft
+from scipy import ndimage, optimize, signal, special
 
 from napari_invprob.compute import float32, subkernel, uint64
-from napari_invprob.jobs.localization.width import without_pixel
 
 _REACH = 4.25  # Widths, beyond which a Gaussian gives no light.
 _STEPS_IN_A_WIDTH = 9  # Linear interpolation between these is exact to 0.2% of the peak.
 
 Sampler = Callable[[np.ndarray], np.ndarray]
 """From distances along an axis to the light in the pixels at those distances: levels × Y × X."""
+NARROWEST, WIDEST = 0.45, 8.0
+_RINGS = 48
 
 
-class Spot(NamedTuple):
+class PSFTable(NamedTuple):
     """A PSF as the camera samples it, and how often each of its shapes occurs."""
 
     planes: np.ndarray
@@ -43,7 +45,7 @@ class Spot(NamedTuple):
     @classmethod
     def tabulate(
         cls, sample: Sampler, radius: int, width: float, shares: np.ndarray | None = None
-    ) -> Spot:
+    ) -> PSFTable:
         """`width` is a rough one. Without `shares`, all levels are equally common."""
         steps, side = min(max(math.ceil(_STEPS_IN_A_WIDTH / width), 2), 12), 2 * radius
         distances = np.arange(-radius * steps, radius * steps + 1) / steps
@@ -56,7 +58,7 @@ class Spot(NamedTuple):
         made = cls(planes, radius, widths, np.zeros(0), 0.0, 0.0, 0.0)
         return made.with_shares(np.ones(len(fine)) if shares is None else shares)
 
-    def with_shares(self, shares: np.ndarray) -> Spot:
+    def with_shares(self, shares: np.ndarray) -> PSFTable:
         """For molecules whose levels are as common as that."""
         shares, levels = shares / shares.sum(), np.arange(len(shares))
         usual = float(shares @ levels)
@@ -67,7 +69,7 @@ class Spot(NamedTuple):
             spread=float(np.sqrt(shares @ (levels - usual) ** 2)),
         )
 
-    def weighted(self, levels: np.ndarray) -> Spot:
+    def weighted(self, levels: np.ndarray) -> PSFTable:
         """For molecules whose levels are like these, with room for others."""
         count = len(self.planes)
         found = np.histogram(levels, count, (-0.5, count - 0.5))[0].astype(float)
@@ -75,7 +77,7 @@ class Spot(NamedTuple):
         return self.with_shares(found + (0.03 * levels.size + 30) / count)
 
     @classmethod
-    def gaussian(cls, width: float, spread: float = 0.0) -> Spot:
+    def gaussian(cls, width: float, spread: float = 0.0) -> PSFTable:
         """A Gaussian whose width, the pixel's included, varies by the share `spread`."""
         ratios = np.ones(1)
         if spread:
@@ -130,10 +132,10 @@ def between(place: float, knots: int) -> tuple[int, float]:
 
 @subkernel
 def blend(
-    spot: Spot, y: float, x: float, level: float, first: int, last: int, out: np.ndarray
+    psf: PSFTable, y: float, x: float, level: float, first: int, last: int, out: np.ndarray
 ) -> None:
     """Set `out[first:last]` to that part of the square around a molecule of unit flux."""
-    planes, steps = spot.planes, spot.planes.shape[1]
+    planes, steps = psf.planes, psf.planes.shape[1]
     i, v = between((y - math.floor(y)) * (steps - 1), steps)
     j, u = between((x - math.floor(x)) * (steps - 1), steps)
     k, t = between(level, len(planes))
@@ -152,10 +154,10 @@ def blend(
 
 @subkernel
 def slopes(
-    spot: Spot, y: float, x: float, level: float, first: int, last: int, out: np.ndarray
+    psf: PSFTable, y: float, x: float, level: float, first: int, last: int, out: np.ndarray
 ) -> None:
     """As `blend`, for the derivatives by y, x and the level, in three rows of `out`."""
-    planes, steps = spot.planes, spot.planes.shape[1]
+    planes, steps = psf.planes, psf.planes.shape[1]
     i, v = between((y - math.floor(y)) * (steps - 1), steps)
     j, u = between((x - math.floor(x)) * (steps - 1), steps)
     k, t = between(level, len(planes))
@@ -174,3 +176,71 @@ def slopes(
             by_y[p] += rate * down
             by_x[p] += rate * (top + v * (bottom - top))
             by_level[p] += sign * (above + v * down)
+
+
+def width_from_spectrum(frames: Sequence[np.ndarray]) -> float:
+    """The power spectrum of blinking emitters is the PSF's, squared, on a floor of noise.
+
+    That holds however dense they are. What does not blink, the structure included, is taken out
+    with the mean frame.
+    """
+    movie = np.array(frames, float)
+    movie[np.isnan(movie)] = np.nanmedian(movie) if np.isfinite(movie).any() else 0
+    movie -= np.median(movie, axis=(1, 2), keepdims=True)
+    window = np.outer(*(signal.windows.tukey(n + 2, 0.4)[1:-1] for n in movie.shape[1:]))
+    window = window * _around_spots(movie)
+    radius = np.hypot(np.fft.fftfreq(movie.shape[1])[:, None], np.fft.rfftfreq(movie.shape[2]))
+    power, blinking = (
+        np.mean(abs(scipy.fft.rfft2(window * part)) ** 2, axis=0)
+        for part in (movie, movie - movie.mean(axis=0))
+    )
+    telling = (radius > 0.05) & (radius < 0.15)
+    if blinking[telling].sum() > 0.3 * power[telling].sum():
+        power = blinking
+    kept = radius > 2.5 / min(movie.shape[1:])  # The background lies below this.
+    rings = (radius[kept] * _RINGS / 0.7).astype(int)
+    count = np.bincount(rings)
+    if np.count_nonzero(count) < 4 or not power[kept].all():
+        return 1.2
+    f2, level = (
+        np.bincount(rings, v[kept])[count > 0] / count[count > 0] for v in (radius**2, power)
+    )
+
+    def misfit(p: np.ndarray) -> np.ndarray:
+        model = np.logaddexp(p[0] - 4 * np.pi**2 * np.exp(2 * p[2]) * f2, p[1])
+        return (model - np.log(level)) * count[count > 0] ** 0.25
+
+    limits = ([-np.inf, -np.inf, np.log(NARROWEST)], [np.inf, np.inf, np.log(WIDEST)])
+    starts = ([np.log(level.max()), np.log(level.min()), np.log(width)] for width in (1, 3))
+    fits = (optimize.least_squares(misfit, start, bounds=limits) for start in starts)
+    return float(np.exp(min(fits, key=lambda fit: fit.cost).x[2]))
+
+
+def _around_spots(movie: np.ndarray) -> np.ndarray | float:
+    """A mask that keeps the noise of empty areas from drowning a few spots."""
+    detail = ndimage.gaussian_filter(movie, (0, 1.5, 1.5)) - ndimage.uniform_filter(
+        movie, (1, 15, 15)
+    )
+    spots = detail > 9 * np.median(abs(detail))
+    mask = ndimage.uniform_filter(ndimage.maximum_filter(spots, (1, 21, 21)) * 1.0, (1, 9, 9))
+    return mask if spots.any() and mask.mean() < 0.3 else 1.0
+
+
+def width_of_kernel(kernel: np.ndarray, zoom: int) -> float:
+    """Of the Gaussian that best fits a centred PSF, which has `zoom` samples to the pixel."""
+    y, x = (np.arange(n) - n // 2 for n in kernel.shape)
+    squares = (y[:, None] ** 2 + x**2) / zoom**2
+
+    def mismatch(width: float) -> float:
+        gaussian = np.exp(-squares / (2 * width**2))
+        return -float(np.vdot(gaussian, kernel) / np.linalg.norm(gaussian))
+
+    return with_pixel(optimize.minimize_scalar(mismatch, bounds=(0.1, 2 * WIDEST)).x)
+
+
+def with_pixel(sigma: float) -> float:
+    return float((sigma**2 + 1 / 12) ** 0.5)
+
+
+def without_pixel(width: np.ndarray | float) -> np.ndarray:
+    return np.sqrt(np.maximum(np.square(width) - 1 / 12, 0.01))

@@ -6,25 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_invprob.compute import float32, kernel, subkernel, uint64
-from napari_invprob.jobs.localization.group import (
+from napari_invprob.jobs.localization.emitters import (
     FIELDS,
     FLUX,
     FLUX_VARIANCE,
-    LEVEL,
-    LEVEL_VARIANCE,
     MOST,
     POSITION_VARIANCE,
+    SHAPE,
+    SHAPE_VARIANCE,
     STALE,
     Pixels,
     Prior,
     X,
     Y,
-    relax,
+    refine,
     render,
     terms_of,
     variance,
 )
-from napari_invprob.jobs.localization.spot import Spot, blend
+from napari_invprob.jobs.localization.psf_table import PSFTable, blend
 
 SETTLED, TO_FIT, TO_SEARCH = 0.0, 1.0, 2.0
 """Values of the field `STALE`."""
@@ -51,7 +51,7 @@ class Field(NamedTuple):
     groups: np.ndarray
     """Room for a group, for a trial of it, and for its first member as it was."""
     pixels: Pixels
-    spot: Spot
+    psf: PSFTable
 
     @classmethod
     def make(
@@ -60,11 +60,11 @@ class Field(NamedTuple):
         weights: np.ndarray,
         saturated: np.ndarray,
         background: np.ndarray,
-        spot: Spot,
+        psf: PSFTable,
     ) -> Field:
-        side = _NEIGHBOURS * spot.width
+        side = _NEIGHBOURS * psf.width
         grid = [int(n / side) + 1 for n in data.shape]
-        window = 2 * (side + _MARGIN * spot.widths.max()) + 3
+        window = 2 * (side + _MARGIN * psf.widths.max()) + 3
         return cls(
             data,
             weights,
@@ -75,8 +75,8 @@ class Field(NamedTuple):
             np.zeros(grid, np.int64),
             side,
             np.zeros((3, MOST, FIELDS)),
-            Pixels.make(min(int(window**2), data.size) + 32, spot.radius),
-            spot,
+            Pixels.make(min(int(window**2), data.size) + 32, psf.radius),
+            psf,
         )
 
     @property
@@ -93,11 +93,13 @@ def _span(centre: float, radius: float, size: int) -> tuple[int, int]:
 
 
 @kernel
-def draw(light: np.ndarray, spot: Spot, emitter: np.ndarray, sign: float, room: np.ndarray) -> None:
+def draw(
+    light: np.ndarray, psf: PSFTable, emitter: np.ndarray, sign: float, room: np.ndarray
+) -> None:
     """Add an emitter's light, or take it away. `room` holds a square of the PSF."""
-    side, flux = 2 * spot.radius, float32(sign * emitter[FLUX])
-    blend(spot, emitter[Y], emitter[X], emitter[LEVEL], 0, side * side, room)
-    top, left = math.floor(emitter[Y]) - spot.radius + 1, math.floor(emitter[X]) - spot.radius + 1
+    side, flux = 2 * psf.radius, float32(sign * emitter[FLUX])
+    blend(psf, emitter[Y], emitter[X], emitter[SHAPE], 0, side * side, room)
+    top, left = math.floor(emitter[Y]) - psf.radius + 1, math.floor(emitter[X]) - psf.radius + 1
     first, last = max(left, 0), min(left + side, light.shape[1])
     for y in range(max(top, 0), min(top + side, light.shape[0]) if last > first else 0):
         row, source = light[y, first:last], room[(y - top) * side + first - left :]
@@ -124,7 +126,7 @@ def add(field: Field, emitters: np.ndarray, count: int) -> None:
         if field.counts[i, j] < _SLOTS:
             _copy(field.cells[i, j, field.counts[i, j]], emitters[k])
             field.counts[i, j] += 1
-            draw(field.light, field.spot, emitters[k], 1.0, field.pixels.squares[0])
+            draw(field.light, field.psf, emitters[k], 1.0, field.pixels.squares[0])
 
 
 @kernel
@@ -135,7 +137,7 @@ def _take_group(field: Field, i: int, j: int, slot: int) -> int:
     count, nearest = 0, 0.0
     while count < _TAKEN and nearest < field.side:
         _copy(group[count], cells[i, j, slot])
-        draw(field.light, field.spot, group[count], -1.0, field.pixels.squares[0])
+        draw(field.light, field.psf, group[count], -1.0, field.pixels.squares[0])
         counts[i, j] -= 1
         _copy(cells[i, j, slot], cells[i, j, counts[i, j]])
         count, nearest = count + 1, field.side
@@ -152,15 +154,15 @@ def _take_group(field: Field, i: int, j: int, slot: int) -> int:
 def _take_pixels(field: Field, count: int) -> int:
     """Gather the pixels near the group, and pad them to a length that vectorizes."""
     group, pixels, n = field.groups[0], field.pixels, 0
-    top, bottom, widths = field.data.shape[0], 0, field.spot.widths
+    top, bottom, widths = field.data.shape[0], 0, field.psf.widths
     for k in range(count):
-        tall = _MARGIN * widths[int(group[k, LEVEL] + 0.5), 0] + 0.5
+        tall = _MARGIN * widths[int(group[k, SHAPE] + 0.5), 0] + 0.5
         first, last = _span(group[k, Y], tall, field.data.shape[0])
         top, bottom = min(top, first), max(bottom, last)
     for y in range(top, bottom):
         left, right = field.data.shape[1], 0
         for k in range(count):
-            own = widths[int(group[k, LEVEL] + 0.5)]
+            own = widths[int(group[k, SHAPE] + 0.5)]
             chord = 1 - ((y - group[k, Y]) / (_MARGIN * own[0] + 0.5)) ** 2
             if chord > 0:
                 reach = (_MARGIN * own[1] + 0.5) * math.sqrt(chord)
@@ -179,10 +181,12 @@ def _take_pixels(field: Field, count: int) -> int:
 
 
 @kernel
-def _split(pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot, pieces: int) -> None:
+def _split(
+    pixels: Pixels, n: int, group: np.ndarray, count: int, psf: PSFTable, pieces: int
+) -> None:
     """Divide the first emitter, along the direction in which the data are most elongated."""
-    render(pixels, n, group, count, spot)
-    cy, cx, width = float32(group[0, Y]), float32(group[0, X]), spot.width
+    render(pixels, n, group, count, psf)
+    cy, cx, width = float32(group[0, Y]), float32(group[0, X]), psf.width
     yy = xx = yx = float32(0)
     for p in range(n):
         misfit = (
@@ -192,7 +196,7 @@ def _split(pixels: Pixels, n: int, group: np.ndarray, count: int, spot: Spot, pi
         yy, xx, yx = yy + misfit * dy * dy, xx + misfit * dx * dx, yx + misfit * dy * dx
     angle = 0.5 * math.atan2(2 * yx, xx - yy)
     group[0, FLUX] /= pieces
-    group[0, LEVEL] += 0.3 * (spot.usual - group[0, LEVEL])
+    group[0, SHAPE] += 0.3 * (psf.usual - group[0, SHAPE])
     for piece in range(pieces - 1, -1, -1):
         new, shift = group[count + piece - 1 if piece else 0], piece / (pieces - 1) - 0.5
         _copy(new, group[0])
@@ -206,22 +210,22 @@ def _merge(group: np.ndarray, count: int, width: float) -> None:
     if count > 1 and _distance(group[0], group[1]) < 2.5 * width:
         share = group[0, FLUX] / (group[0, FLUX] + group[1, FLUX])
         group[1, FLUX] += group[0, FLUX]
-        for axis in (Y, X, LEVEL):
+        for axis in (Y, X, SHAPE):
             group[1, axis] += share * (group[0, axis] - group[1, axis])
     _copy(group[0], group[count - 1])
 
 
 @subkernel
 def _note_variances(pixels: Pixels, group: np.ndarray, count: int, terms: int) -> None:
-    """After `relax`: settle the first emitter."""
+    """After `refine`: settle the first emitter."""
     size, first = count * terms, group[0]
-    first[STALE], first[POSITION_VARIANCE], first[LEVEL_VARIANCE] = SETTLED, 0.0, 0.0
+    first[STALE], first[POSITION_VARIANCE], first[SHAPE_VARIANCE] = SETTLED, 0.0, 0.0
     for term in range(terms):
         value = variance(pixels, size, term * count)
         if 0 < term < 3:
             first[POSITION_VARIANCE] += value / 2
         else:
-            first[LEVEL_VARIANCE if term else FLUX_VARIANCE] = value
+            first[SHAPE_VARIANCE if term else FLUX_VARIANCE] = value
 
 
 @subkernel
@@ -243,7 +247,7 @@ def _promising(group: np.ndarray, count: int, width: float, prior: Prior) -> tup
 @kernel
 def _visit(field: Field, count: int, prior: Prior) -> int:
     """Fit the group that was taken, and try the moves of its first emitter. Gives the new count."""
-    pixels, spot, best, trial = field.pixels, field.spot, field.groups[0], field.groups[1]
+    pixels, psf, best, trial = field.pixels, field.psf, field.groups[0], field.groups[1]
     n, search = _take_pixels(field, count), best[0, STALE] > TO_FIT
     lowest, changes = math.inf, (0, 0, 0)
     for move in range(3):  # The first fits the group as it is.
@@ -253,21 +257,21 @@ def _visit(field: Field, count: int, prior: Prior) -> int:
         for k in range(count):
             _copy(trial[k], best[k])
         if change > 0:
-            _split(pixels, n, trial, count, spot, 1 + change)
+            _split(pixels, n, trial, count, psf, 1 + change)
         elif change:
-            _merge(trial, count, spot.width)
-        cost = relax(pixels, n, trial, count + change, spot, prior, lowest)
+            _merge(trial, count, psf.width)
+        cost = refine(pixels, n, trial, count + change, psf, prior, lowest)
         if move and not cost < lowest - 0.1:
             continue
         for k in range(count + change):
             _copy(best[k], trial[k])
-            if move and _distance(best[k], field.groups[2, 0]) < 2.5 * spot.width:
+            if move and _distance(best[k], field.groups[2, 0]) < 2.5 * psf.width:
                 best[k, STALE] = TO_SEARCH
         if move:
             return count + change
-        _note_variances(pixels, best, count, terms_of(spot))
+        _note_variances(pixels, best, count, terms_of(psf))
         _copy(field.groups[2, 0], best[0])
-        lowest, changes = cost, _promising(best, count, spot.width, prior) if search else changes
+        lowest, changes = cost, _promising(best, count, psf.width, prior) if search else changes
     return count
 
 

@@ -1,7 +1,8 @@
-"""Spots on a background with edges, fibres and lumps of its own, such as a cell.
+"""The two kinds of background: a smooth one such as the sky, and a textured one such as a cell.
 
-Such a background is far stronger at coarse scales than at the scale of a spot. So the spots are
-fitted behind a high-pass filter, which makes it about white, and there it counts as noise.
+A background with edges, fibres and lumps is far stronger at coarse scales than at the scale of a
+spot. So the spots are fitted behind a high-pass filter, which makes it about white, and there it
+counts as noise.
 """
 
 import math
@@ -11,7 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.jobs.sources.decomposition import Decomposition, Model, Pixels
+from napari_invprob.estimation.background import smooth_surface, under_spots
+from napari_invprob.jobs.sources.decomposition import (
+    Decomposition,
+    Model,
+    Pixels,
+    noise_equivalent_area,
+)
 from napari_invprob.jobs.sources.filters import (
     LocalMean,
     blur,
@@ -20,8 +27,13 @@ from napari_invprob.jobs.sources.filters import (
     nearest,
     peaks,
 )
-from napari_invprob.jobs.sources.gauss_newton import EXPECTED_SCALE, FLUX, PLACE, SCALE
-from napari_invprob.jobs.sources.refit import footprint
+from napari_invprob.jobs.sources.gauss_newton import (
+    EXPECTED_SCALE,
+    FLUX,
+    PLACE,
+    SCALE,
+    SIGNIFICANCE,
+)
 
 # In widths of a spot: the σ of the high-pass filter, of the smoothing before a curvature is taken,
 # and of the window in which the texture is measured.
@@ -31,6 +43,50 @@ _RIDGE = 0.4  # The share of a spot's curvature that has to show in every direct
 _ELONGATION = 0.45  # The share of the difference of its two curvatures that counts against a spot.
 _FALL = 0.75  # The share of a spot's fall along Z that has to show.
 _LOCAL = 0.4  # The share of the texture's variance that follows the roughness around a spot.
+
+
+@dataclass(frozen=True)
+class Smooth(Model):
+    """In each plane the background is a surface, and only the noise imitates sources."""
+
+    spacing: float
+    """The distance between the knots of the surface."""
+
+    def decompose(self, pixels: Pixels, background: np.ndarray | None = None) -> OnSurface:
+        return OnSurface(pixels, self, background)
+
+    @property
+    def reach(self) -> float:
+        return 2 * self.spacing
+
+
+class OnSurface(Decomposition):
+    def __init__(self, pixels: Pixels, model: Smooth, background: np.ndarray | None) -> None:
+        super().__init__(pixels, model)
+        self.spacing = model.spacing
+        if background is None:
+            arguments = self.shapes.narrowest, self.spacing, self.noise.variance
+            background = np.stack([under_spots(plane, *arguments) for plane in pixels.values])
+        self.background = self._first = background
+        self.variance = self.noise.variance(background).astype(np.float32, copy=False)
+        self._begin((self.image - background) * (pixels.weights > 0))
+
+    def _update(self, least: float) -> None:
+        fit = self.fit
+        light = fit.render(fit.sources)
+        rest = self.image - light
+        self._censor(self.background + light)
+        # Where there is a source, its fit has absorbed any error of the background.
+        background_weights = fit.precision / (1 + fit.precision * (0.3 * light) ** 2)
+        planes = zip(rest - self._first, background_weights, strict=True)
+        self.background = self._first + np.stack([smooth_surface(*p, self.spacing) for p in planes])
+        np.multiply(rest - self.background, self.pixels.weights > 0, out=fit.residual)
+
+    def significance(self) -> np.ndarray:
+        return self.fit.sources[:, SIGNIFICANCE]
+
+    def under(self, light: np.ndarray) -> np.ndarray:
+        return self.background
 
 
 class Peaks(NamedTuple):
@@ -137,7 +193,7 @@ class OnTexture(Decomposition):
     def __init__(self, pixels: Pixels, model: Textured) -> None:
         super().__init__(pixels, model)
         self.model, measured = model, np.sign(pixels.weights)
-        self._footprint = footprint(self.width, self.depth, model.high_pass)
+        self._footprint = noise_equivalent_area(self.width, self.depth, model.high_pass)
         self._mean = LocalMean(measured, model.high_pass)
         telling = measured
         if pixels.saturated is not None:  # What is left around a flat top is no texture.
