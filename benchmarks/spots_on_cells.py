@@ -131,7 +131,7 @@ def gaussian_cases(files, seed=7):
                 np.exp(-0.5 * ((np.arange(side) - own[:, None]) / widths) ** 2)
                 for side, own in zip(cells.shape, places.T, strict=True)
             )
-            gain = gain or NoiseCurve([cells]).best().gain or unit / 30
+            gain = NoiseCurve([cells]).best().gain or unit / 30
             image = cells + gain * rng.poisson(down.T * peaks @ across / gain)
             if bits := (n + k) % 3 == 0:
                 image = np.round(255 * image / image.max()).astype(np.uint8)
