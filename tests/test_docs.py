@@ -90,3 +90,13 @@ def test_the_page_of_findings_lists_the_codes_in_the_source():
                 codes |= {code.value for code in given if isinstance(code, ast.Constant)}
     listed = re.findall(r"(?m)^\| `([a-z0-9-]+)` \|", (DOCS / "findings.md").read_text("utf-8"))
     assert sorted(listed) == sorted(codes)
+
+
+def test_a_finding_carries_the_paths_of_the_settings_that_it_names():
+    for file in Path(invprob.__file__).parent.rglob("*.py"):
+        for call in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if getattr(getattr(call, "func", None), "id", "") in ("warn", "note", "Finding"):
+                flags = re.findall(r"(?<![\w-])--(?:no-)?([a-z][a-z-]+)", ast.unparse(call))
+                given = [ast.unparse(one.value) for one in call.keywords if one.arg == "settings"]
+                for flag in set(flags) - {"memory", "overwrite", "locked"}:
+                    assert f"{flag.replace('-', '_')}'" in "".join(given), (file.name, call.lineno)

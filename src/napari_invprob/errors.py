@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 
 class InputError(ValueError):
@@ -43,11 +43,20 @@ class Finding:
     """How many pixels, rows or frames it concerns. The counts of a run's blocks are added up."""
     channel: int | None = None
     """The one of several channels that it concerns, counted from 0. The cause names it too."""
+    settings: tuple[str, ...] = ()
+    """The settings that its text names, by their paths in a recipe, as in "job.psf.na"."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", tuple(self.settings))  # JSON gives a list.
 
     @property
     def counted(self) -> str:
         """The cause, with the count in it."""
         return self.cause if self.count is None else self.cause.replace("{count}", str(self.count))
+
+    def stored(self) -> dict[str, Any]:
+        """Plain data for a result's metadata, from which `Finding(**data)` builds it again."""
+        return asdict(self) | {"cause": self.counted, "settings": list(self.settings)}
 
     def __str__(self) -> str:
         return f"{self.counted} {self.remedy}".strip()
@@ -67,14 +76,28 @@ def report(finding: Finding) -> None:
         warnings.warn(str(finding), InvprobWarning, stacklevel=3)
 
 
-def warn(cause: str, remedy: str = "", *, code: str, count: int | None = None) -> None:
+def warn(
+    cause: str,
+    remedy: str = "",
+    *,
+    code: str,
+    count: int | None = None,
+    settings: tuple[str, ...] = (),
+) -> None:
     """Report something that the user should act on."""
-    report(Finding(code, cause, remedy, "warning", count))
+    report(Finding(code, cause, remedy, "warning", count, settings=settings))
 
 
-def note(cause: str, remedy: str = "", *, code: str, count: int | None = None) -> None:
+def note(
+    cause: str,
+    remedy: str = "",
+    *,
+    code: str,
+    count: int | None = None,
+    settings: tuple[str, ...] = (),
+) -> None:
     """Report something that was measured or mended, and needs no action."""
-    report(Finding(code, cause, remedy, "note", count))
+    report(Finding(code, cause, remedy, "note", count, settings=settings))
 
 
 @contextmanager

@@ -29,6 +29,7 @@ def setting(
     blank: str = "",
     advanced: bool = False,
     live: tuple[float, float] | None = None,
+    axis: str = "",
     **bounds: Any,
 ) -> Any:
     """Declare a setting of a class. It becomes a box in the panel, an option and a key of recipes.
@@ -41,6 +42,7 @@ def setting(
         blank: A word or two on what leaving it out means, as in "measured".
         advanced: Whether the panel keeps it under Advanced.
         live: The span of a slider for it, which the result follows.
+        axis: An axis, as in "Z", without which the data have no use for it. The panel hides it.
         **bounds: Limits on its value, as pydantic names them: `gt`, `ge`, `lt` and `le`.
 
     >>> class Dim(invprob.Part):
@@ -52,6 +54,7 @@ def setting(
     0.5
     """
     extra: dict[str, Any] = {"unit": unit, "blank": blank, "advanced": advanced, "live": live}
+    extra["axis"] = axis
     return Field(default, title=title, description=help, json_schema_extra=extra, **bounds)
 
 
@@ -91,6 +94,7 @@ class Description:
     live: tuple[float, float] | None
     default: Any
     annotation: Any
+    axis: str = ""
 
     @property
     def family(self) -> type[Choice] | None:

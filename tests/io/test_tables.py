@@ -1,4 +1,3 @@
-import h5py
 import numpy as np
 import pandas
 import pytest
@@ -114,7 +113,7 @@ def test_text_stays_text(tmp_path):
 
 def test_picassos_conventions_and_its_missing_yaml(tmp_path):
     invprob.write(tmp_path / "a.hdf5", POINTS)
-    with h5py.File(tmp_path / "a.hdf5") as file:
+    with pytest.importorskip("h5py").File(tmp_path / "a.hdf5") as file:
         first = file["locs"][0]
     np.testing.assert_allclose(
         [first[k] for k in ("frame", "x", "y", "sx", "lpy")], [0, 1.005, 2, 1.2, 0.09], rtol=1e-6
@@ -137,7 +136,10 @@ def test_public_tables(shared, tmp_path):
     picasso = read_points(source)
     assert (picasso["frame"][0], picasso["x"][0]) == pytest.approx((12, 6.118027 * 130))
     invprob.write(tmp_path / "a.hdf5", picasso)
-    with h5py.File(source) as before, h5py.File(tmp_path / "a.hdf5") as after:
+    with (
+        pytest.importorskip("h5py").File(source) as before,
+        pytest.importorskip("h5py").File(tmp_path / "a.hdf5") as after,
+    ):
         for name in before["locs"].dtype.names:
             np.testing.assert_allclose(after["locs"][name], before["locs"][name], rtol=1e-6)
 
@@ -160,7 +162,7 @@ def test_a_row_without_a_position_is_left_out_and_named(tmp_path):
     with pytest.warns(InvprobWarning, match=r"2 row\(s\).*line 3, 5\."):
         points = read_points(written(tmp_path, "frame,x [nm],y [nm]\n1,1,2\n1,nan,2\n2,3,4\n,5,6"))
     assert (points.positions.tolist(), points["frame"].tolist()) == ([[2, 1], [4, 3]], [1, 2])
-    with h5py.File(tmp_path / "a.hdf5", "w") as file:
+    with pytest.importorskip("h5py").File(tmp_path / "a.hdf5", "w") as file:
         file["locs"] = np.array([(np.nan, 1), (2, 3)], [("x", "f4"), ("y", "f4")])
     with pytest.warns(InvprobWarning, match=r"row 1\."):
         assert len(read_points(tmp_path / "a.hdf5", 100)) == 1
@@ -186,7 +188,7 @@ def test_a_label_that_looks_like_a_number_stays_text(tmp_path, labels):
 
 
 def test_picassos_description_within_the_file_or_with_python_tags(tmp_path):
-    with h5py.File(tmp_path / "a.hdf5", "w") as file:
+    with pytest.importorskip("h5py").File(tmp_path / "a.hdf5", "w") as file:
         file["locs"] = np.array([(0, 1.5, 2.5)], [("frame", "u4"), ("x", "f4"), ("y", "f4")])
         file["metadata"] = '[{"Width": 8, "Height": 9, "Frames": 2}, {"Pixelsize": 130}]'
     points = read_points(tmp_path / "a.hdf5")

@@ -4,10 +4,12 @@ import napari
 import numpy as np
 import pytest
 from helpers import PSF, scene, snr
+from peaks import Peaks
 from qtpy.QtWidgets import QApplication
 
 import napari_invprob as invprob
 from napari_invprob import costs, operators
+from napari_invprob.jobs.base import Job
 from napari_invprob.solvers import Solver
 
 
@@ -94,3 +96,13 @@ def test_what_is_registered_appears_in_an_open_panel(
         scene()[20:44, 20:44].mean() / 2, rel=0.05
     )
     assert not notices
+
+
+def test_an_option_that_is_unregistered_leaves_an_open_panel(monkeypatch, panel, notices):
+    monkeypatch.setattr(Job, "options", Job.options | {"peaks": Peaks})
+    panel.learn_options()
+    panel.choose_job("peaks")
+    monkeypatch.undo()
+    panel.learn_options()
+    assert list(panel.form.controls["job"].choices) == list(Job.options)
+    assert (panel.job.name, notices) == ("deconvolve", [])

@@ -165,7 +165,9 @@ class Task:
         guessed = stack.assumed and not recipe.axes and not recipe.job.framewise
         if guessed and stack is not self.source:
             cause = f"The file does not name its axes, so they are taken as {plan.stack.axes}."
-            plan.findings.append(Finding("axes-assumed", cause, "Set them with --axes."))
+            plan.findings.append(
+                Finding("axes-assumed", cause, "Set them with --axes.", settings=("axes",))
+            )
         store = OnDisk(plan, self.paths, checkpoint)
         self.run = run = Run(store, self.resources)
         try:

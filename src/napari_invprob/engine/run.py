@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from napari_invprob import devices
@@ -213,7 +213,7 @@ class Run:
             **self.plan.layout.frame.metadata,
             "recipe": self._recipe_text,
             "estimates": self.plan.estimates(),
-            "findings": [asdict(f) | {"cause": f.counted} for f in self.findings],
+            "findings": [f.stored() for f in self.findings],
             "complete": self.complete and self.whole,
         }
 

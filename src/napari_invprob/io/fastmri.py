@@ -34,7 +34,7 @@ def read(path: Path, name: str = "data") -> Stack:
     if header is None:
         if whole.ndim == 3:
             cause = f"The first axis of {path.name} is taken as slices, as in fastMRI's files."
-            note(cause, "If it is coils, give --axes CYX.", code="axes")
+            note(cause, "If it is coils, give --axes CYX.", code="axes", settings=("axes",))
         return stack
     encoding = Encoding.parse(header)
     encoding.require_cartesian(path)

@@ -57,11 +57,7 @@ class Lazy:
 
 
 def planes(
-    read: Callable[[int], np.ndarray],
-    shape: tuple[int, ...],
-    dtype: Any,
-    depth: int,
-    name: Path | str,
+    read: Callable[[int], np.ndarray], shape: tuple[int, ...], dtype: Any, depth: int, name: Path
 ) -> Lazy:
     """`read` gives the plane of a number; a plane spans the last `depth` axes."""
 
@@ -110,12 +106,8 @@ class Raw(Lazy):
             for first in range(0, len(rows), count):
                 run = rows[first : first + count]
                 offset = self.offset + (number * self.shape[axis] + run[0]) * size
-                yield (
-                    offset,
-                    (run[-1] - run[0] + 1, *tail),
-                    tuple(within),
-                    (*place, slice(first, first + count)),
-                )
+                shape, target = (run[-1] - run[0] + 1, *tail), slice(first, first + count)
+                yield offset, shape, tuple(within), (*place, target)
 
     def _read(self, index: tuple[slice, ...]) -> np.ndarray:
         box = self._box(index)[0]

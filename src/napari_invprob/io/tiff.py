@@ -58,11 +58,8 @@ def read(path: Path, name: str = "") -> Stack:
         _check_whole(tif, image.series)
         data, letters = tiff_series.values(image, tif, path)
         page, own = image.series.keyframe, tif.is_imagej or tif.is_lsm  # Theirs are for display.
-        if (
-            page.photometric == 3
-            and not own
-            and np.ptp(np.array(page.colormap, ndmin=2), axis=0).any()
-        ):
+        indexed = page.photometric == 3 and not own
+        if indexed and np.ptp(np.array(page.colormap, ndmin=2), axis=0).any():
             warn(
                 f"{path} is in indexed colour. Its values are the indices, and not intensities.",
                 code="indexed-colour",

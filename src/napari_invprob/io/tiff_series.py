@@ -121,10 +121,8 @@ def _lazy(path: Path, tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -
         require_memory(series.nbytes, f"Reading {path}", "Split it into smaller files.")
         return series.asarray()
     last: Any = next(filter(_is_present, reversed(series)))
-    if (
-        max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)), default=0)
-        > last.parent.filehandle.size
-    ):
+    ends = map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))
+    if max(ends, default=0) > last.parent.filehandle.size:
         raise Damaged("its last frames are missing")
     lock = threading.Lock()
 

@@ -12,6 +12,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import Columns, Marks, Output, SourceTable
 from napari_invprob.jobs.sampler import Block, Sampler
+from napari_invprob.psf.description import PSFView
 from napari_invprob.screening import Screen
 from napari_invprob.settings import Choice
 from napari_invprob.stack import Stack
@@ -94,6 +95,10 @@ class Job(Choice):
     """What the name of a result ends in."""
     outputs: ClassVar[tuple[Output, ...]] = (SourceTable(), Marks())
     """The first is the result, and the first image is what a comparison shows."""
+    views: ClassVar[tuple[str, ...]] = ()
+    """What the panel offers for it besides its layers: the tabs "threshold", "cells", "profile",
+    "psf", "depth" and "stripes"; "cutouts" for a button that cuts kernels from the image; and
+    "chain" for the shapes of a list of operators."""
     framewise: ClassVar[bool] = False
     """Whether its blocks are many and quick. Then several are solved at once, and a change of λ
     is previewed on the one on show."""
@@ -123,6 +128,15 @@ class Job(Choice):
     def methods(cls) -> type[Choice] | None:
         """The family of its setting `method`, if it has one, among which a comparison chooses."""
         return next((field.family for field in cls.describe() if field.name == "method"), None)
+
+    @property
+    def variant(self) -> Choice:
+        """What sets it apart in a comparison: its method, or else the job itself."""
+        return dict(self).get("method", self)
+
+    def psf_of(self, calibration: Calibration, sampler: Sampler) -> PSFView | None:
+        """The PSF with which a channel is solved, for the view "psf"."""
+        return None
 
     @classmethod
     def upgraded(cls, values: dict[str, Any]) -> dict[str, Any]:

@@ -41,7 +41,7 @@ class Acquisition(Settings):
         None, "Pixel size", "Size of a pixel in the sample.", unit="nm", blank="from the image"
     )
     z_step: Length | None = setting(
-        None, "Z step", "Distance between planes.", unit="nm", blank="from the image"
+        None, "Z step", "Distance between planes.", unit="nm", blank="from the image", axis="Z"
     )
     axes: str | None = setting(
         None,

@@ -69,6 +69,7 @@ def drift_by_correlation(points: Points, segments: int) -> Drift | None:
             " movie share too little structure.",
             "Use a longer movie, or beads and --fiducials.",
             code="drift-unmeasured",
+            settings=("fiducials",),
         )
         return None
     _report(lateral, segments, "drift")
@@ -83,6 +84,7 @@ def drift_by_correlation(points: Points, segments: int) -> Drift | None:
         f"The drift of {points.name} along z cannot be measured, so only x and y are corrected.",
         "Use a longer movie, or beads and --fiducials.",
         code="drift-unmeasured",
+        settings=("fiducials",),
     )
     return drift
 
@@ -93,6 +95,7 @@ def _report(path: _Path, wanted: int, what: str) -> None:
             f"{wanted} segments are too sparse to show the {what}, so {path.segments} are used.",
             "Faster drift stays uncorrected; beads and --fiducials would follow it.",
             code="drift-fewer-segments",
+            settings=("fiducials",),
         )
     if path.lost:
         warn(
@@ -101,6 +104,7 @@ def _report(path: _Path, wanted: int, what: str) -> None:
             "Lower --drift-segments, or leave the sparse frames out with --filter.",
             code="drift-segments-lost",
             count=path.lost,
+            settings=("drift_segments", "filter"),
         )
 
 

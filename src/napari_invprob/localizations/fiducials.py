@@ -45,6 +45,7 @@ def drift_from_fiducials(points: Points) -> Drift | None:
             "If the beads bleach, use --drift-segments.",
             code="fiducials-unseen",
             count=unseen,
+            settings=("drift_segments",),
         )
     source = f"{len(traces)} fiducial" + "s" * (len(traces) > 1)
     return Drift(every, shifts, source, float(np.mean(errors[:2])))
@@ -123,6 +124,7 @@ def _agreeing(traces: np.ndarray) -> np.ndarray:
             " drift cannot be measured, and is not corrected.",
             "Use --drift-segments, or delete the points of loose beads.",
             code="fiducials-disagree",
+            settings=("drift_segments",),
         )
         return traces[:0]
     close = strays <= max(_WANDER, 2 * closest)

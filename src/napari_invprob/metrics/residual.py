@@ -49,6 +49,7 @@ class ResidualStatistics:
                     f"{seen}, in dark areas too: the noise is correlated, as after interpolation"
                     " or denoising, and may have been taken for detail.",
                     "Use the raw data, or raise --strength.",
+                    settings=("strength",),
                 )
         if not even:
             return Finding(
@@ -56,6 +57,7 @@ class ResidualStatistics:
                 f"The residual's variance is {self.imbalance:.2g} times as large in bright areas as"
                 " in dark ones: the noise model may be wrong.",
                 "Compare it with another --noise.",
+                settings=("noise",),
             )
         if white and self.rms > 1.5:
             return Finding(

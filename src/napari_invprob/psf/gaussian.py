@@ -33,6 +33,7 @@ class Gaussian(PSF):
         "Full width at half maximum along Z. Without it, a volume is deconvolved plane by plane.",
         unit="nm",
         blank="plane by plane",
+        axis="Z",
     )
 
     def _widths(self, sampling: Sampling) -> dict[str, float]:

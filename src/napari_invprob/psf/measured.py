@@ -40,6 +40,7 @@ class Measured(PSF):
         "Z step of the bead image. If neither this nor its file gives one, it is the data's.",
         unit="nm",
         blank="from the PSF",
+        axis="Z",
         advanced=True,
     )
 

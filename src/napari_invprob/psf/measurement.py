@@ -127,12 +127,14 @@ def _measured(field: Stack, channel: int, settings: BeadSettings) -> Steps[Chann
             "Check --na, --wavelength, --bead-diameter and the voxel size. A light-sheet or SIM"
             " microscope needs --no-fit-pupil.",
             code="pupil-misfit",
+            settings=("psf.na", "psf.wavelength", "bead_diameter", "fit_pupil"),
         )
     elif settings.fit_pupil and "Z" in axes:
         note(
             "The optics are unknown, so the PSF is the average of the beads.",
             "With --na and --wavelength, a pupil is fitted.",
             code="psf-averaged",
+            settings=("psf.na", "psf.wavelength"),
         )
     with findings_to(lambda _: None):
         kernel = prepare(beads.image, [1] * len(axes))

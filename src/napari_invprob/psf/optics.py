@@ -91,6 +91,7 @@ def is_copied(psf: PSF, stack: Stack, channel: int) -> bool:
             f"The file says that {stack.name} is all transmitted light, so it is only copied.",
             "If it is fluorescence, give --na and --wavelength.",
             code="transmitted-light",
+            settings=("job.psf.na", "job.psf.wavelength"),
         )
     return True
 
@@ -154,6 +155,7 @@ def _check_modality(psf: Airy, optics: Optics, where: str) -> None:
             " that of a wide-field one.",
             "Choose the file's microscope (--psf auto).",
             code="other-microscope",
+            settings=("job.psf",),
         )
 
 
@@ -177,6 +179,7 @@ def _objective(psf: Airy, optics: Optics, where: str) -> dict[str, float]:
                 f" NA of {taken['na']:g}. The usual medium for that NA is assumed.",
                 "If the objective was another, give --na and --immersion-index.",
                 code="optics-not-believable",
+                settings=("job.psf.na", "job.psf.immersion_index"),
             )
     return taken
 

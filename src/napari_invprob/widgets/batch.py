@@ -2,10 +2,9 @@
 
 from collections.abc import Generator, Sequence
 from pathlib import Path
-from typing import Any
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit
 from napari.components import ViewerModel
 from qtpy.QtWidgets import QFileDialog, QSizePolicy
 
@@ -14,13 +13,11 @@ from napari_invprob.engine.batch import Batch, Entry
 from napari_invprob.engine.progress import Progress
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.errors import InputError
-from napari_invprob.jobs.base import Job
-from napari_invprob.widgets.controls import IMAGE_FILES, Rows, ask_open, row
-from napari_invprob.widgets.panel import Panel
-from napari_invprob.widgets.reconstruct import ReconstructPanel, announcer
+from napari_invprob.widgets.controls import IMAGE_FILES, Rows, ask_open, column, row
+from napari_invprob.widgets.reconstruct import Companion
 
 
-class BatchPanel(Panel):
+class BatchPanel(Companion):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self.files: list[Path] = []
@@ -29,10 +26,8 @@ class BatchPanel(Panel):
         self.table = Rows({"file": "file", "state": "state"}, wrapped=True)
         self.folder = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, label="Results in")
         self.folder.choose_btn.text = "Choose…"
-        formats = [
-            ("The usual one", None),
-            *((s, s) for s in (".tif", ".ome.zarr", ".npy", ".hdf5")),
-        ]
+        endings = ".tif", ".ome.zarr", ".npy", ".hdf5"
+        formats = [("The usual one", None), *zip(endings, endings, strict=True)]
         self.format = ComboBox(choices=formats, label="Format")
         self.scheduler = LineEdit(label="Scheduler", tooltip="The address of a Dask cluster.")
         self.scheduler.native.setPlaceholderText("this machine")
@@ -42,19 +37,15 @@ class BatchPanel(Panel):
             self.button("Add a folder…", "All the images in it.", self._add_folder),
             self.button("Clear", "Empty the list.", lambda: self.choose([])),
         )
-        settings = Container(widgets=[self.folder, self.format, self.scheduler, self.overwrite])
-        settings.margins = (0, 0, 0, 0)
+        settings = column(self.folder, self.format, self.scheduler, self.overwrite)
         settings.native.setStyleSheet("QLabel { min-width: 70px }")
         self.outputs: dict[str, CheckBox] = {}
-        self._boxes: Container[Any] = Container(labels=False)
-        self._boxes.margins = (0, 0, 0, 0)
+        self._boxes = column(labels=False)
         self.table.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
         self.table.setMinimumHeight(150)
         self.place(self.body, self.choosers, self.table, settings, self._boxes)
         self.body.setStretchFactor(self.table, 1)
-        announcer.job_changed.connect(self._adapt)
-        if main := ReconstructPanel.existing(self.viewer):
-            self._adapt(self.viewer, main.job)
+        self.learn_options()
         self.run_button = self.button(
             "Run", "Also goes on with a batch that was stopped.", self.run
         )
@@ -64,21 +55,18 @@ class BatchPanel(Panel):
         self.status.setText("The settings are those of the Reconstruct tab.")
         self.refresh_buttons()
 
-    def _adapt(self, viewer: ViewerModel, job: type[Job]) -> None:
+    def learn_options(self) -> None:
         """Offer the further outputs of the Reconstruct panel's job."""
-        if viewer is self.viewer and list(self.outputs) != [one.name for one in job.outputs[1:]]:
+        if list(self.outputs) != [one.name for one in self.main.job.outputs[1:]]:
             self.outputs = {
                 one.name: CheckBox(
                     text=f"Also write: {one.name.replace('-', ' ').replace('psf', 'PSF')}",
                     tooltip=f"<p>Also write {one.help}.</p>",
                 )
-                for one in job.outputs[1:]
+                for one in self.main.job.outputs[1:]
             }
             self._boxes.clear()
             self._boxes.extend(self.outputs.values())
-
-    def worded(self, message: str) -> str:
-        return ReconstructPanel.of(self.viewer).worded(message)
 
     def choose(self, files: Sequence[Path]) -> None:
         self.files, self.batch = list(dict.fromkeys(files)), None
@@ -94,7 +82,7 @@ class BatchPanel(Panel):
     def run(self) -> None:
         if not self.files or not self.folder.line_edit.value.strip():
             raise InputError("Add some files, and choose a folder for the results.")
-        recipe, files = ReconstructPanel.of(self.viewer).recipe, list(self.files)
+        recipe, files = self.main.recipe, list(self.files)
         resources = Resources(scheduler=self.scheduler.value.strip() or None)
         settings = (
             Path(self.folder.line_edit.value).expanduser(),

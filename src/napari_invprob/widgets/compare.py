@@ -4,7 +4,7 @@ import math
 from collections.abc import Generator, Mapping
 from typing import Any
 
-from magicgui.widgets import Container, Label, LineEdit, Slider, SpinBox
+from magicgui.widgets import Label, LineEdit, Slider, SpinBox
 from napari.components import ViewerModel
 from qtpy.QtWidgets import QTabWidget
 
@@ -14,19 +14,17 @@ from napari_invprob.engine.sweep import Column, Sweep, geometric, variants
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.table import write_table
-from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.imaging.regularizers import Regularizer
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.points import Points, Sources
 from napari_invprob.settings import Choice
 from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack
-from napari_invprob.widgets import layers, points
+from napari_invprob.widgets import controls, layers, points
 from napari_invprob.widgets.controls import LayerBox, Rows, Ticks, ask_save, row
 from napari_invprob.widgets.grid import Grid
-from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
-from napari_invprob.widgets.reconstruct import ReconstructPanel, announcer
+from napari_invprob.widgets.reconstruct import Companion
 from napari_invprob.widgets.session import LARGE
 
 _TRUTHS: dict[type, Any] = {
@@ -58,7 +56,7 @@ _HEADINGS = {
 }
 
 
-class ComparePanel(Panel):
+class ComparePanel(Companion):
     """The input and the forward model are those of the Reconstruct panel."""
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
@@ -85,13 +83,12 @@ class ComparePanel(Panel):
         to, within, steps = (Label(value=word) for word in ("to", "in", "steps"))
         strengths = row(self.lowest, to, self.highest, within, self.count, steps, label="Strengths")
         strengths.native.layout().setSpacing(3)
-        settings = Container(widgets=[strengths, self.truth, self.powers])
+        settings = controls.column(strengths, self.truth, self.powers)
         self.powers.visible = False
         self.regularizers.boxes["tvp"].toggled.connect(
             lambda on: setattr(self.powers, "visible", on)
         )
         self.lowest.min_width = self.highest.min_width = 40
-        settings.margins = (0, 0, 0, 0)
         self.place(self.body, self.regularizers, settings, self.solvers)
         self.slider = Slider(min=0, max=0, readout=False, tooltip="The strength that is on show.")
         self.readout = Label(value="Strength")
@@ -121,7 +118,6 @@ class ComparePanel(Panel):
         self.place(self.footer, self.status, self.tabs, self.exports)
         self.status.setText("The image and its settings are those of the Reconstruct tab.")
         self.viewer.dims.events.current_step.connect(self._strength_changed)
-        announcer.job_changed.connect(self._adapt)
         self.learn_options()
         self.refresh_buttons()
 
@@ -129,24 +125,14 @@ class ComparePanel(Panel):
     def sweep(self) -> Sweep | None:
         return self._sweeps[0] if self._sweeps else None
 
-    def worded(self, message: str) -> str:
-        return ReconstructPanel.of(self.viewer).worded(message)
-
-    def learn_options(self) -> None:
-        main = ReconstructPanel.existing(self.viewer)
-        self._adapt(self.viewer, main.job if main else type(Recipe().job))
-
     def run(self) -> None:
-        main = ReconstructPanel.of(self.viewer)
-        recipe, source = main.recipe, main.source
+        recipe, source = self.main.recipe, self.main.source
         try:
-            strengths = geometric(
-                float(self.lowest.value), float(self.highest.value), self.count.value
-            )
+            low, high = float(self.lowest.value), float(self.highest.value)
+            strengths = geometric(low, high, self.count.value)
         except ValueError as error:
-            raise InputError(
-                f"The strengths need two numbers, such as 0.25 and 4. {error}"
-            ) from None
+            cause = "The strengths need two numbers, such as 0.25 and 4."
+            raise InputError(f"{cause} {error}") from None
         if self.grid:
             self.grid.leave()
         stack = layers.stack_of(source)
@@ -156,10 +142,8 @@ class ComparePanel(Panel):
             _TRUTHS[recipe.job.outputs[0].kind][1](self.truth.value) if self.truth.value else None
         )
         recipes = self._variants(recipe)
-        self.grid, self._on_show = (
-            Grid(self.viewer, source, self.truth.value, _titles(recipes)),
-            True,
-        )
+        self.grid = Grid(self.viewer, source, self.truth.value, _titles(recipes))
+        self._on_show = True
         self._sweeps = sweeps = []
         self.slider.max = len(set(strengths)) - 1
 
@@ -174,18 +158,17 @@ class ComparePanel(Panel):
 
     def _variants(self, recipe: Recipe) -> dict[str, Recipe]:
         if "solver" in recipe.ignored():
-            method: Any = getattr(recipe.job, "method", None)
-            return variants(recipe, methods=self.methods.ticked(method) if self.methods else ())
+            methods = self.methods.ticked(recipe.job.variant) if self.methods else ()
+            return variants(recipe, methods=methods)
         regularizers: list[Any] = []
         for one in map(Regularizer.choose, self.regularizers.ticked(recipe.regularizer)):
             powers = self.powers.value.replace(",", " ").split() if one.name == "tvp" else ()
             regularizers += [one.replace(p=p) for p in powers] or [one]
         return variants(recipe, regularizers, self.solvers.ticked(recipe.solver))
 
-    def _adapt(self, viewer: ViewerModel, job: type[Job]) -> None:
+    def learn_options(self) -> None:
         """Offer what suits the job of the Reconstruct panel."""
-        if viewer is not self.viewer:
-            return
+        job = self.main.job
         if solves := "solver" not in job.ignores:
             recipe = Recipe(job=job.name)
             self.regularizers.offer(recipe.regularizers())
@@ -204,13 +187,12 @@ class ComparePanel(Panel):
 
     def adopt(self) -> None:
         assert self.grid
-        main = ReconstructPanel.of(self.viewer)
         column, _, cell = self._rows[self.table.currentRow()]
         if cell.error:
             raise InputError(f"That result failed. {cell.error}")
         if self.grid.source in self.viewer.layers:
-            main.input.value = self.grid.source
-        main.recipe, title = cell.recipe, self.grid.titles[column.label]
+            self.main.input.value = self.grid.source
+        self.main.recipe, title = cell.recipe, self.grid.titles[column.label]
         self.status.setText(f"The Reconstruct tab now has {title} ×{cell.recipe.strength:g}.")
 
     def show_progress(self, steps: list[Progress]) -> None:
@@ -271,6 +253,7 @@ class ComparePanel(Panel):
                 self.viewer.layers.selection.active = live.layer
 
     def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
         if not self._on_show:
             self._on_show = True
             self.attempt(self._show, True)
@@ -311,7 +294,7 @@ def _titles(recipes: Mapping[str, Recipe]) -> dict[str, str]:
     for label, recipe in recipes.items():
         parts: list[Choice] = [recipe.regularizer] * regularizers + [recipe.solver] * solvers
         if "solver" in recipe.ignored():
-            parts = [getattr(recipe.job, "method", recipe.job)]
+            parts = [recipe.job.variant]
         titles[label] = ", ".join(map(_title, parts))
     return titles
 

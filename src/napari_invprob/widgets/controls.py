@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Slider
+from matplotlib import colormaps
 from napari.components import ViewerModel
 from napari.layers import Labels
 from qtpy.QtCore import QTimer
+from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QCheckBox,
@@ -44,6 +46,12 @@ def row(*widgets: Any, label: str = "") -> Container:
     return container
 
 
+def column(*widgets: Any, labels: bool = True) -> Container:
+    container = Container(widgets=widgets, labels=labels)
+    container.margins = (0, 0, 0, 0)
+    return container
+
+
 def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
     widget = PushButton(text=text, tooltip=tooltip)
     widget.changed.connect(lambda: action())
@@ -56,6 +64,12 @@ def narrow(box: ComboBox) -> ComboBox:
     box.native.setMinimumContentsLength(3)
     box.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
     return box
+
+
+def pixmap(values: np.ndarray) -> QPixmap:
+    """A picture of values from 0 to 1."""
+    colours, (height, width) = colormaps["magma"](values, bytes=True).tobytes(), values.shape
+    return QPixmap.fromImage(QImage(colours, width, height, QImage.Format.Format_RGBA8888).copy())
 
 
 def ask_open(parent: QWidget, title: str, kinds: str) -> list[Path]:
@@ -76,9 +90,7 @@ def save_result(parent: QWidget, result: Stack | Points | Sources) -> Path | Non
     kinds = "Images (*.tif *.npy)" if isinstance(result, Stack) else "Tables (*.csv *.hdf5)"
     if path := ask_save(parent, "Save", result.name + io.suffix_for(result), kinds):
         if not isinstance(result, Stack) and not path.exists():
-            io.check_table_output(
-                path, overwrite=False
-            )  # The dialog did not ask about its companion.
+            io.check_table_output(path, overwrite=False)  # Nobody was asked about its companion.
         io.write(path, result, overwrite=True)
     return path
 

@@ -1,21 +1,16 @@
 """The depths of a run's molecules, in the Reconstruct panel."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from napari.components import ViewerModel
 from qtpy.QtWidgets import QHBoxLayout, QPushButton, QWidget
 
 from napari_invprob.engine.run import Run
 from napari_invprob.io.figure import Curve, Plot
-from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.points import Points
 from napari_invprob.widgets.cloud import open_cloud
+from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.results import ResultLayers
-
-if TYPE_CHECKING:
-    from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 
 class Depths(QWidget):
@@ -23,7 +18,7 @@ class Depths(QWidget):
 
     title = "Depth"
 
-    def __init__(self, panel: ReconstructPanel) -> None:
+    def __init__(self, panel: Panel) -> None:
         super().__init__()
         self.table: Points | None = None
         self.plot, self.button = PlotView(height=130, grows=True), QPushButton("3-D")
@@ -35,7 +30,7 @@ class Depths(QWidget):
         layout.addWidget(self.button)
 
     def follow(self, run: Run, results: ResultLayers) -> bool:
-        table = run.result() if run.done and run.plan.job.output(RESULT).kind is Points else None
+        table = run.result() if run.done else None
         if not isinstance(table, Points) or table.depths is None or not len(table):
             self.table = None
             return False

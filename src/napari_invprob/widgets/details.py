@@ -1,7 +1,7 @@
 """The tabs under the buttons: the verdict, and each view that has something to show of a run."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qtpy.QtWidgets import QTabWidget
 
@@ -9,6 +9,7 @@ from napari_invprob.engine.progress import Progress
 from napari_invprob.engine.run import Run
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.widgets.depths import Depths
+from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.profile import Profile
 from napari_invprob.widgets.psf import UsedPSF
@@ -17,12 +18,17 @@ from napari_invprob.widgets.sources import Cells, Threshold
 from napari_invprob.widgets.stripes import StripesView
 from napari_invprob.widgets.verdict import Verdict
 
-if TYPE_CHECKING:
-    from napari_invprob.widgets.reconstruct import ReconstructPanel
-
-DETAILS: list[Any] = [Threshold, Cells, Profile, UsedPSF, Depths, StripesView]
-"""Widgets of at least 340 × 130 pixels, made from the panel. Each has a `title`, and a method
-`follow(run, results)` that is called when a run ends and says whether it has something to show."""
+VIEWS: dict[str, Any] = {
+    "threshold": Threshold,
+    "cells": Cells,
+    "profile": Profile,
+    "psf": UsedPSF,
+    "depth": Depths,
+    "stripes": StripesView,
+}
+"""The tabs that a job may name in its `views`: widgets of at least 340 × 130 pixels, made from the
+panel. Each has a `title`, and a method `follow(run, results)` that is called when a run ends and
+says whether it has something to show."""
 
 
 class Convergence(PlotView):
@@ -50,10 +56,10 @@ class Convergence(PlotView):
 
 
 class Details(QTabWidget):
-    def __init__(self, panel: ReconstructPanel) -> None:
+    def __init__(self, panel: Panel) -> None:
         super().__init__()
         self.verdict, self.convergence = Verdict(panel.worded), Convergence()
-        self.views = {kind: kind(panel) for kind in DETAILS}
+        self.views = {kind: kind(panel) for kind in VIEWS.values()}
         self.addTab(self.verdict, "Verdict")
         for view in (*self.views.values(), self.convergence):
             self.addTab(view, view.title)
@@ -71,5 +77,6 @@ class Details(QTabWidget):
             self.setTabVisible(self.count() - 1, True)
 
     def follow(self, run: Run, results: ResultLayers) -> None:
-        for view in self.views.values():
-            self.setTabVisible(self.indexOf(view), bool(view.follow(run, results)))
+        for name, kind in VIEWS.items():
+            shown = name in run.plan.job.views and self.views[kind].follow(run, results)
+            self.setTabVisible(self.indexOf(self.views[kind]), shown)

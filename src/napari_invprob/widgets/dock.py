@@ -137,40 +137,13 @@ class Reconstruct(QWidget):
             self._open()
 
 
-class Deconvolution(Reconstruct):
-    job_name = "deconvolve"
+def _entry(name: str, **fixed: str) -> Any:
+    return type(name, (Reconstruct,), fixed)
 
 
-class Spots(Reconstruct):
-    job_name = "sources"
-
-
-class Storm(Reconstruct):
-    job_name = "localize"
-
-
-class Compare(Reconstruct):
-    tab = "Compare"
-
-
-class Beads(Reconstruct):
-    tab = "Beads"
-
-
-class Molecules(Reconstruct):
-    tab = "Molecules"
-
-
-class Curves(Reconstruct):
-    tab = "Curves"
-
-
-class Batch(Reconstruct):
-    tab = "Batch"
-
-
-class Simulate(Reconstruct):
-    tab = "Simulate"
+Deconvolution = _entry("Deconvolution", job_name="deconvolve")
+Spots, Storm = _entry("Spots", job_name="sources"), _entry("Storm", job_name="localize")
+Compare, Beads, Molecules, Curves, Batch, Simulate = (_entry(n, tab=n) for n in list(TABS)[1:])
 
 
 def show(viewer: Any) -> ReconstructPanel:

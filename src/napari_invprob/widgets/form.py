@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, LineEdit
 from napari.components import ViewerModel
 
 from napari_invprob.settings import Choice, Description, Settings
-from napari_invprob.stack import Stack
+from napari_invprob.stack import AXES, Stack
 from napari_invprob.widgets.chain import ChainEditor
-from napari_invprob.widgets.controls import ImagePicker
+from napari_invprob.widgets.controls import column
 from napari_invprob.widgets.fields import control_for, set_state, state_of, text_of
 from napari_invprob.widgets.origin_tags import FILE, MEASURED, TYPED, Tag, estimate, rounded
 
@@ -46,17 +46,15 @@ class Form[S: Settings]:
         self._on_live = on_live
         self.model, self._viewer, self._without, self._on_choice = model, viewer, without, on_choice
         self.controls: dict[str, Any] = {}
-        self.basic: Container[Any] = Container()
-        self.advanced: Container[Any] = Container()
-        self.wide: Container[Any] = Container(labels=False)
+        self.basic, self.advanced = column(), column()
+        self.wide = column(labels=False)
         """Controls that leave no room for a label."""
-        self.basic.margins = self.wide.margins = self.advanced.margins = (0, 0, 0, 0)
         self.tags: dict[str, Tag] = {}
         self.marked: str | None = None
         """The path of the control that is marked as missing or wrong."""
         self._stack: Stack | None = None
         self._estimates: Mapping[str, Any] = {}
-        self._hidden: Collection[str] = ()
+        self._axes = AXES
         self._defaults: dict[str, Any] = {}
         self._blank: dict[str, Any] = {}
         self._from_file: dict[str, str] = {}
@@ -66,13 +64,13 @@ class Form[S: Settings]:
         self._refresh()
 
     def learn_options(self) -> None:
-        """Take in those that were registered since the form was made."""
+        """Take in those that were registered since the form was made, and drop any that went."""
         self._add(self.model, "", advanced=False, within=())
         for path, field in self._active(self.model):
             if field.family:
-                known = set(self.controls[path].choices)
-                new = [name for name in field.family.alternatives() if name not in known]
-                self.offer(path, [*self.controls[path].choices, *new], field.family, refresh=False)
+                names = dict.fromkeys([*self.controls[path].choices, *field.family.alternatives()])
+                known = [name for name in names if name in field.family.options]
+                self.offer(path, known, field.family, refresh=False)
         for control in self.controls.values():
             if isinstance(control, ChainEditor):
                 control.reset_choices()
@@ -150,7 +148,7 @@ class Form[S: Settings]:
         for path, control in self.controls.items():
             field = active.get(path)
             typed = isinstance(control, LineEdit) and control.value
-            control.visible = field is not None and bool(typed or path not in self._hidden)
+            control.visible = field is not None and bool(typed or field.axis in self._axes)
             if field is not None and not isinstance(control, ChainEditor):
                 above = (own for at, own in active.items() if f"{path}.".startswith(f"{at}."))
                 self._put(path, any(own.advanced for own in above))
@@ -196,11 +194,8 @@ class Form[S: Settings]:
         for path, field in self._active(self.model):
             if path not in self.tags:
                 continue
-            hint, origin = (
-                field.blank if field.default in (None, ()) else text_of(field.default),
-                "",
-            )
-            hint = "needed" if path == self.marked else blanks.get(path, hint)
+            hint = field.blank if field.default in (None, ()) else text_of(field.default)
+            hint, origin = "needed" if path == self.marked else blanks.get(path, hint), ""
             if path in stated:
                 hint, origin = rounded(stated[path]), FILE
             measured = estimate(path, self._estimates) if field.default in (None, ()) else None
@@ -211,10 +206,10 @@ class Form[S: Settings]:
             self.controls[path].native.setPlaceholderText(hint)
             self.tags[path].say(origin)
 
-    def adapt(self, stack: Stack | None, hidden: Collection[str] = ()) -> None:
-        """Fit the form to these data, and hide the `hidden` boxes while they are empty. What an
+    def adapt(self, stack: Stack | None, axes: str) -> None:
+        """Fit the form to these data, and hide the empty boxes that need other `axes`. What an
         option suggests is filled in when that is first chosen for them."""
-        self._stack, self._hidden = stack, hidden
+        self._stack, self._axes = stack, axes
         self._refresh()
         chosen = {model: prefix for prefix, model in self._models()}
         for model in self._suggested.keys() - chosen.keys():
@@ -241,10 +236,12 @@ class Form[S: Settings]:
             self._estimates = estimates
             self._label_boxes()
 
-    def find(self, name: str) -> tuple[str, Description] | None:
-        """The path and the description of a setting; of one that applies now, if there is one."""
+    def find(self, name: str, among: Collection[str] = ()) -> tuple[str, Description] | None:
+        """The path and the description of a setting: of one `among` these paths if there is one,
+        or else of one that applies now."""
         fields = [*self._active(self.model), *self._described.items()]
-        return next((found for found in fields if found[1].name == name), None)
+        named = (found for found in fields if found[1].name == name)
+        return min(named, key=lambda found: found[0] not in among, default=None)
 
     def is_advanced(self, path: str) -> bool:
         return any(control is self.controls[path] for control in self.advanced)
@@ -314,19 +311,12 @@ class Form[S: Settings]:
             control = self.controls[path]
             if field.family:
                 option = field.family.option(control.value)
-                values[field.name] = {
-                    "name": option.name,
-                    **self._values(option, f"{path}.", typed),
-                }
+                values[field.name] = {"name": option.name} | self._values(option, f"{path}.", typed)
             elif isinstance(control, ChainEditor) and not typed:
                 values[field.name] = [form.model.name for form in control.forms]
             elif field.live:
                 values[field.name] = round(control.value, 6)
-            elif (
-                field.words
-                or field.is_switch
-                or (typed and isinstance(control, ImagePicker | ChainEditor))
-            ):
+            elif field.words or field.is_switch or (typed and path not in self.tags):
                 values[field.name] = control.value
             elif typed and control.value.strip():
                 values[field.name] = control.value.strip()

@@ -68,7 +68,7 @@ class Grid:
         self._revisions, self._contrast = {}, None
 
     def shown(self) -> list[Image]:
-        return [live.layer for live in self.layers.values() if live.present and live.layer]
+        return [live.layer for live in self.layers.values() if live.present]
 
     def show(self, sweep: Sweep) -> None:
         for column in sweep.columns:
@@ -128,7 +128,7 @@ class Grid:
         """Each name says what λ is on show, and whether the data favour that result."""
         index = self.index
         for column, live in self.layers.items() if index is not None else ():
-            if live.layer is not None and live.present:
+            if live.present:
                 cell = column.cells.get(index or 0)
                 lam = f"  λ = {cell.lam:.3g}" if cell and not cell.error else ""
                 star = "★ " * (favoured == (column, index))

@@ -228,17 +228,29 @@ def picture_limits(picture: np.ndarray) -> tuple[float, float]:
     return 0.0, float(np.quantile(lit, 0.99)) if lit.size else 1.0
 
 
-class LiveLayer:
-    """One layer over an input, which shows an array while a worker fills it."""
+class Live:
+    """One layer that shows an output as it changes."""
 
-    def __init__(self, viewer: ViewerModel, source: Image, **appearance: Any) -> None:
-        self.viewer, self.source, self.appearance = viewer, source, appearance
-        self.layer: Image | None = None
-        self._limits: tuple[float, float] | None = None
+    def __init__(self, viewer: ViewerModel, **appearance: Any) -> None:
+        self.viewer, self.appearance = viewer, appearance
+        self.layer: Any = None
 
     @property
     def present(self) -> bool:
         return self.layer is not None and self.layer in self.viewer.layers
+
+    def remove(self) -> None:
+        layer, self.layer = self.layer, None
+        if layer is not None and layer in self.viewer.layers:
+            self.viewer.layers.remove(layer)
+
+
+class LiveLayer(Live):
+    """One layer over an input, which shows an array while a worker fills it."""
+
+    def __init__(self, viewer: ViewerModel, source: Image, **appearance: Any) -> None:
+        super().__init__(viewer, **{"colormap": source.colormap, "rgb": source.rgb} | appearance)
+        self._limits: Any = None
 
     def show(
         self,
@@ -250,15 +262,9 @@ class LiveLayer:
         """`where` is a `placement`. The contrast follows `limits` until the user sets it.
         Of complex data, it shows the magnitude."""
         data = abs(data) if np.iscomplexobj(data) else data
-        if self.layer is None or not self.present:
-            settings = {"colormap": self.source.colormap, "rgb": self.source.rgb, **self.appearance}
-            self.layer = self.viewer.add_image(
-                data,
-                name=name,
-                contrast_limits=limits,
-                **where,
-                **settings,
-            )
+        if not self.present:
+            settings = {"name": name, "contrast_limits": limits, **where, **self.appearance}
+            self.layer = self.viewer.add_image(data, **settings)
             self._limits = tuple(self.layer.contrast_limits)
             return self.layer
         layer = self.layer
@@ -267,21 +273,13 @@ class LiveLayer:
         else:
             move(layer, where)
             layer.data = data
-        if (
-            limits
-            and tuple(layer.contrast_limits) == self._limits
-            and _differ(limits, self._limits)
-        ):
+        untouched = tuple(layer.contrast_limits) == self._limits
+        if limits and untouched and _differ(limits, self._limits):
             low, high = layer.contrast_limits_range
             layer.contrast_limits_range = min(low, limits[0]), max(high, limits[1])
             layer.contrast_limits = limits
             self._limits = tuple(layer.contrast_limits)
         return layer
-
-    def remove(self) -> None:
-        layer, self.layer = self.layer, None
-        if layer is not None and layer in self.viewer.layers:
-            self.viewer.layers.remove(layer)
 
 
 def _differ(new: tuple[float, float], old: Any) -> bool:

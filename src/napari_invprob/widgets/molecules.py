@@ -1,18 +1,16 @@
 """The Molecules panel: what is done with a table of localizations."""
 
-from collections.abc import Callable, Generator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Container, LineEdit
+from magicgui.widgets import LineEdit
 from napari import layers
 from napari.components import ViewerModel
 from qtpy.QtCore import QTimer
 
 from napari_invprob import io
-from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.errors import Finding, InputError
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.jobs.localization.processing import (
@@ -27,9 +25,10 @@ from napari_invprob.localizations.resolution import THRESHOLD, RingCorrelation, 
 from napari_invprob.metrics.matching import TOLERANCES, MatchScores, match
 from napari_invprob.points import Points
 from napari_invprob.stack import Stack
+from napari_invprob.widgets import controls
 from napari_invprob.widgets import points as point_layers
 from napari_invprob.widgets.cloud import open_cloud
-from napari_invprob.widgets.controls import TABLE_FILES, LayerBox, Rows, ask_open, row, save_result
+from napari_invprob.widgets.controls import TABLE_FILES, LayerBox, Rows, ask_open, column, row
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.histogram import RangeFilter
 from napari_invprob.widgets.layers import picture_limits
@@ -39,12 +38,8 @@ from napari_invprob.widgets.points import Anchor
 
 _HINT = "Localize a movie in the Reconstruct tab, or open a table."
 _HEADINGS = {"tolerance_nm": "within, nm", "jaccard": "Jaccard", "precision": "precision"}
-_HEADINGS |= {
-    "recall": "recall",
-    "rmse_nm": "RMSE, nm",
-    "rmse_z_nm": "in z",
-    "efficiency": "efficiency",
-}
+_HEADINGS |= {"recall": "recall", "rmse_nm": "RMSE, nm", "rmse_z_nm": "in z"}
+_HEADINGS |= {"efficiency": "efficiency"}
 
 
 class MoleculesPanel(Panel):
@@ -52,7 +47,6 @@ class MoleculesPanel(Panel):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
-        self._done: list[Callable[[], None]] = []
         offered = point_layers.tables
         self.input = LayerBox(self.viewer, offered=offered, tooltip="The table to work on.")
         self.truth = LayerBox(
@@ -72,26 +66,19 @@ class MoleculesPanel(Panel):
         self.place(self.body, row(self.input, opener), self.histogram)
         self.place_form(self.form)
 
-        self.buttons = Container(
-            widgets=[
-                row(
-                    self.button(
-                        "Apply", "Filter, correct drift and merge, into a new layer.", self.apply
-                    ),
-                    self.button("Render", "Draw the table as a new image layer.", self.draw),
-                    self.button("Precision", "From molecules that stay on (NeNA).", self.precision),
-                    self.button("Resolution", "By Fourier ring correlation.", self.resolution),
-                ),
-                row(
-                    self.button("Score", "Match it to the truth, frame by frame.", self.score),
-                    self.button("3-D", "Show the molecules in a window of their own.", self.cloud),
-                    self.button("Save table…", "For ThunderSTORM or Picasso.", self._save_table),
-                    self.button("Save picture…", "As a calibrated TIFF.", self._save_picture),
-                ),
-            ],
-            labels=False,
+        first = row(
+            self.button("Apply", "Filter, correct drift and merge, into a new layer.", self.apply),
+            self.button("Render", "Draw the table as a new image layer.", self.draw),
+            self.button("Precision", "From molecules that stay on (NeNA).", self.precision),
+            self.button("Resolution", "By Fourier ring correlation.", self.resolution),
         )
-        self.buttons.margins = (0, 0, 0, 0)
+        second = row(
+            self.button("Score", "Match it to the truth, frame by frame.", self.score),
+            self.button("3-D", "Show the molecules in a window of their own.", self.cloud),
+            self.button("Save table…", "For ThunderSTORM or Picasso.", self._save_table),
+            self.button("Save picture…", "As a calibrated TIFF.", self._save_picture),
+        )
+        self.buttons = column(first, second, labels=False)
         self.plot, self.scores = PlotView(height=135, legend=True), Rows(_HEADINGS)
         self.scores.setFixedHeight(135)
         self.place(self.footer, self.status, self.plot, self.scores, self.buttons)
@@ -150,21 +137,6 @@ class MoleculesPanel(Panel):
             raise InputError("There is no table. Localize a movie, or press 'Open table…'.")
         return self.input.value
 
-    def _compute[T](self, work: Callable[[], T], then: Callable[[T], None]) -> None:
-        """`work` runs in the worker, and `then` in the window."""
-
-        def steps() -> Generator[Progress]:
-            yield Progress(PREPARING)
-            result = work()
-            self._done.append(lambda: then(result))
-
-        self.start(steps)
-        self.status.setText("Working…")
-
-    def show_end(self) -> None:
-        while self._done:
-            self._done.pop(0)()
-
     def refresh_buttons(self) -> None:
         self.buttons.enabled = not self.worker.busy
 
@@ -173,7 +145,7 @@ class MoleculesPanel(Panel):
 
     def open(self, path: Path) -> None:
         pixel = self._typed_pixel()
-        self._compute(lambda: io.read_points(path, pixel), lambda table: self._add(table, None))
+        self.compute(lambda: io.read_points(path, pixel), lambda table: self._add(table, None))
 
     def _add(self, table: Points, anchor: Anchor | None) -> None:
         if not isinstance(table, Points):
@@ -200,14 +172,11 @@ class MoleculesPanel(Panel):
             ]
             self.status.setText(" ".join(said))
 
-        self._compute(lambda: steps.apply(table), add)
+        self.compute(lambda: steps.apply(table), add)
 
     def draw(self) -> None:
-        table, anchor, steps = (
-            point_layers.points_of(self.source),
-            Anchor.of(self.source),
-            self.form.value(),
-        )
+        table, anchor = point_layers.points_of(self.source), Anchor.of(self.source)
+        steps = self.form.value()
 
         def add(picture: Stack) -> None:
             pixel, image = 1000 * picture.pixel_size_um["X"], picture.data
@@ -227,7 +196,7 @@ class MoleculesPanel(Panel):
             )
             self.status.setText(f"{len(table):,} molecules, in pixels of {pixel:.3g} nm.{said}")
 
-        self._compute(lambda: steps.render(table), add)
+        self.compute(lambda: steps.render(table), add)
 
     def cloud(self) -> ViewerModel:
         return open_cloud(point_layers.points_of(self.source))
@@ -244,7 +213,7 @@ class MoleculesPanel(Panel):
             self._show_below(self.plot)
             self.status.setText(str(found))
 
-        self._compute(lambda: nena(table), show)
+        self.compute(lambda: nena(table), show)
 
     def resolution(self) -> None:
         table = point_layers.points_of(self.source)
@@ -258,7 +227,7 @@ class MoleculesPanel(Panel):
             self._show_below(self.plot)
             self.status.setText(str(found))
 
-        self._compute(lambda: ring_correlation(table), show)
+        self.compute(lambda: ring_correlation(table), show)
 
     def score(self) -> None:
         if not self.truth.value:
@@ -270,7 +239,7 @@ class MoleculesPanel(Panel):
             self._show_below(self.scores)
             self.status.setText(f"{table.name} against {truth.name}, in percent.")
 
-        self._compute(lambda: [match(table, truth, within) for within in TOLERANCES], show)
+        self.compute(lambda: [match(table, truth, within) for within in TOLERANCES], show)
 
     def _open(self) -> None:
         for path in ask_open(self, "Open table", TABLE_FILES)[:1]:
@@ -278,7 +247,9 @@ class MoleculesPanel(Panel):
 
     def _save_table(self) -> None:
         table = point_layers.points_of(self.source)
-        save_result(self, table.replace(pixel_size_nm=self._typed_pixel() or table.pixel_size_nm))
+        controls.save_result(
+            self, table.replace(pixel_size_nm=self._typed_pixel() or table.pixel_size_nm)
+        )
 
     def _save_picture(self) -> None:
-        save_result(self, self.form.value().render(point_layers.points_of(self.source)))
+        controls.save_result(self, self.form.value().render(point_layers.points_of(self.source)))

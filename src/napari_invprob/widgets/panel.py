@@ -1,6 +1,6 @@
 """What the panels have in common: a worker, a status line, and a frame that fits a small screen."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 from typing import Any
 
 from magicgui.widgets import Container, PushButton
@@ -18,9 +18,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_invprob.engine.progress import Meter, Progress
+from napari_invprob.engine.progress import PREPARING, Meter, Progress
 from napari_invprob.errors import Finding, explain
 from napari_invprob.settings import Choice
+from napari_invprob.steps import yielding
 from napari_invprob.widgets import controls, words
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.worker import Work, Worker
@@ -46,6 +47,7 @@ class Panel(QWidget):
         self.worker.ended.connect(self._ended)
         self._warned: set[str] = set()
         self._placed: list[Any] = []
+        self._done: list[Callable[[], object]] = []
         self._growing: tuple[QWidget, int] | None = None
         self._meter = Meter()
         self._forms: Sequence[Form[Any]] = ()
@@ -110,10 +112,7 @@ class Panel(QWidget):
         self.advanced.setCheckable(True)
         self.advanced.setToolTip("Settings that are seldom needed.")
         self.advanced.setStyleSheet("text-align: left")
-        self._folded = Container(
-            widgets=[*(form.advanced for form in forms), *extras], labels=False
-        )
-        self._folded.margins = (0, 0, 0, 0)
+        self._folded = controls.column(*(form.advanced for form in forms), *extras, labels=False)
         parts = (part for form in forms for part in (form.basic, form.wide))
         self.place(self.body, *parts, self.advanced, self._folded)
         self.advanced.toggled.connect(self._unfold)
@@ -149,9 +148,9 @@ class Panel(QWidget):
             self.worker.stop()
             self.fail(error)
 
-    def worded(self, message: str) -> str:
+    def worded(self, message: str, paths: Collection[str] = ()) -> str:
         """The message with this panel's labels in place of the command line's flags."""
-        return words.worded(message, self._forms[0]) if self._forms else message
+        return words.worded(message, self._forms[0], paths) if self._forms else message
 
     def fail(self, error: Exception) -> None:
         self.status.setText(message := self.worded(explain(error)))
@@ -160,7 +159,7 @@ class Panel(QWidget):
     def _found(self, finding: Finding) -> None:
         if finding.severity == "warning" and (message := str(finding)) not in self._warned:
             self._warned.add(message)
-            notifications.show_warning(_plain(self.worded(message)))
+            notifications.show_warning(_plain(self.worded(message, finding.settings)))
 
     def start(self, work: Work, gently: bool = False) -> None:
         if not gently:
@@ -170,6 +169,19 @@ class Panel(QWidget):
             self.progress.setValue(0)
         self.worker.start(work, gently)
         self.refresh_buttons()
+
+    def compute(self, work: Callable[[], Any], then: Callable[[Any], object]) -> None:
+        """`work` runs in the worker, and `then` takes its result in the window. Work that is a
+        generator can be stopped wherever it yields."""
+
+        def steps() -> Generator[Progress]:
+            yield Progress(PREPARING)
+            if isinstance(result := work(), Generator):
+                result = yield from yielding(Progress(PREPARING), result)
+            self._done.append(lambda: then(result))
+
+        self.start(steps)
+        self.status.setText("Working…")
 
     def stop(self) -> None:
         if not self.worker.stopped:
@@ -190,6 +202,8 @@ class Panel(QWidget):
         self.show_progress(steps)
 
     def _ended(self, error: Exception | None) -> None:
+        while self._done:
+            self.attempt(self._done.pop(0))
         self.attempt(self.show_end)
         if error:
             self.fail(error)
@@ -206,8 +220,12 @@ class Panel(QWidget):
             self.stop()
         super().changeEvent(event)
 
+    def showEvent(self, event: Any) -> None:
+        self._watch.start()
+
     def closeEvent(self, event: Any) -> None:
         self.stop()
+        self._watch.stop()
         super().closeEvent(event)
 
     def show_progress(self, steps: list[Progress]) -> None:

@@ -14,7 +14,7 @@ from napari_invprob import io
 from napari_invprob.errors import InputError
 from napari_invprob.io.thunderstorm import holds_molecules
 from napari_invprob.points import CHANNEL, COLUMN, FRAME, PLANE_COLUMNS, ROW, Points, Sources, X, Y
-from napari_invprob.widgets.layers import LayerData, led_by, move, placement
+from napari_invprob.widgets.layers import LayerData, Live, led_by, move, placement
 
 _KEY, _SOURCES = "molecules", "source_axes"
 _LOOK = {"face_color": "transparent", "border_color": "#00e5ff", "blending": "translucent_no_depth"}
@@ -97,12 +97,17 @@ def layer_data(points: Points, anchor: Anchor | None = None, **extra: Any) -> La
     return anchor.coordinates(points), settings | extra, "points"
 
 
+def _position_columns(columns: Any) -> dict[str, str]:
+    return (
+        PLANE_COLUMNS | {"Y": ROW, "X": COLUMN} | ({"Z": "z [px]"} if "z [px]" in columns else {})
+    )
+
+
 def source_layer_data(
     sources: Sources, axes: str = "", where: Any = None, **extra: Any
 ) -> LayerData:
     """Each is a circle of about its own size. `axes` are those of the image that it lies over."""
-    names = {**PLANE_COLUMNS, "Y": ROW, "X": COLUMN}
-    names |= {"Z": "z [px]"} if "z [px]" in sources.columns else {}
+    names = _position_columns(sources.columns)
     axes = axes or "".join(axis for axis in "TZCYX" if names[axis] in sources.columns)
     data = np.column_stack([sources.columns.get(names[a], np.zeros(len(sources))) for a in axes])
     sizes = np.nan_to_num(sources.columns.get("size [px]", np.ones(len(sources))), nan=1.0)
@@ -124,17 +129,13 @@ def source_tables(viewer: ViewerModel) -> list[layers.Points]:
 
 
 def sources_of(layer: layers.Points) -> Sources:
-    names, axes = {**PLANE_COLUMNS, "Y": ROW, "X": COLUMN}, layer.metadata[_SOURCES]
-    names |= {"Z": "z [px]"} if "z [px]" in layer.features else {}
+    names, axes = _position_columns(layer.features), layer.metadata[_SOURCES]
     return Sources({names[a]: layer.data[:, k] for k, a in enumerate(axes)}, name=layer.name)
 
 
 def any_layer_data(table: Points | Sources, **extra: Any) -> LayerData:
-    return (
-        layer_data(table, **extra)
-        if isinstance(table, Points)
-        else source_layer_data(table, **extra)
-    )
+    make: Any = layer_data if isinstance(table, Points) else source_layer_data
+    return make(table, **extra)
 
 
 def points_of(layer: layers.Points) -> Points:
@@ -153,18 +154,12 @@ def points_of(layer: layers.Points) -> Points:
     )
 
 
-class LivePoints:
-    """One layer that shows a table as it changes."""
-
-    def __init__(self, viewer: ViewerModel, **appearance: Any) -> None:
-        self.viewer, self.appearance = viewer, appearance
-        self.layer: layers.Points | None = None
-
+class LivePoints(Live):
     def show(self, content: LayerData) -> layers.Points:
         data, settings = content[0], content[1] | self.appearance
         if self.layer is not None and self.layer.ndim != data.shape[1]:
             self.remove()
-        if self.layer is None or self.layer not in self.viewer.layers:
+        if not self.present:
             self.layer = self.viewer.add_points(data, **settings)
             return self.layer
         move(self.layer, settings)
@@ -173,11 +168,6 @@ class LivePoints:
         if np.ndim(settings["size"]):
             self.layer.size = settings["size"]
         return self.layer
-
-    def remove(self) -> None:
-        layer, self.layer = self.layer, None
-        if layer is not None and layer in self.viewer.layers:
-            self.viewer.layers.remove(layer)
 
 
 def reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:

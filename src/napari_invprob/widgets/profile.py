@@ -1,6 +1,6 @@
 """The brightness along a line, in the data and in the result."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from napari.layers import Image, Shapes
@@ -9,11 +9,9 @@ from scipy.ndimage import map_coordinates
 from napari_invprob.engine.run import Run
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.widgets import layers
+from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.results import ResultLayers
-
-if TYPE_CHECKING:
-    from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 _POINTS = 400
 
@@ -23,7 +21,7 @@ class Profile(PlotView):
 
     title = "Profile"
 
-    def __init__(self, panel: ReconstructPanel) -> None:
+    def __init__(self, panel: Panel) -> None:
         super().__init__(height=130, legend=True, grows=True)
         self.setToolTip("Drag the line in the image, or its ends.")
         self._panel, self._viewer = panel, panel.viewer

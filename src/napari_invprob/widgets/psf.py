@@ -1,17 +1,13 @@
 """A PSF from above and from the side: the one that a run used, and one measured from beads."""
 
-from collections.abc import Generator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 from magicgui.widgets import Label
-from matplotlib import colormaps
 from napari.components import ViewerModel
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
-from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.engine.run import Run
 from napari_invprob.errors import InputError
 from napari_invprob.psf.description import PSFView, stacked
@@ -23,15 +19,11 @@ from napari_invprob.psf.measurement import (
     report,
 )
 from napari_invprob.stack import Stack
-from napari_invprob.steps import yielding
 from napari_invprob.widgets import controls, layers
 from napari_invprob.widgets.controls import LayerBox, row
 from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.results import ResultLayers
-
-if TYPE_CHECKING:
-    from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 
 class PSFPictures(QWidget):
@@ -61,7 +53,7 @@ class PSFPictures(QWidget):
             label.clear()
         parts = zip(self.pictures, self.captions, ("Above", "Side"), sections, strict=False)
         for picture, caption, name, section in parts:
-            picture.setPixmap(_pixmap(section))
+            picture.setPixmap(controls.pixmap(np.sqrt(section)))
             picture.setToolTip("Brightness is the square root of the light, to show the cone.")
             caption.setText(f"{name}, {scale}")
         self.text.setText("\n".join(lines))
@@ -72,7 +64,7 @@ class UsedPSF(PSFPictures):
 
     title = "PSF"
 
-    def __init__(self, panel: ReconstructPanel) -> None:
+    def __init__(self, panel: Panel) -> None:
         super().__init__(88)
         self._panel = panel
         self._shown: Stack | None = None
@@ -81,13 +73,10 @@ class UsedPSF(PSFPictures):
         self.grid.addWidget(self.add_button.native, 2, 0, 1, 2)
 
     def follow(self, run: Run, results: ResultLayers) -> bool:
-        if not (run.plan.calibrations and self._panel.session):
+        plan, channel = run.plan, results.channel(run)
+        calibration = plan.calibrations.get(channel)
+        if not (view := calibration and plan.job.psf_of(calibration, plan.sampler(channel))):
             return False
-        channel = self._panel.session.channel(run)
-        learnt = getattr(run.plan.calibrations[channel], "job", None)
-        if not (describe := getattr(learnt, "psf_view", None)):
-            return False
-        view = describe(run.plan.sampler(channel))
         self._shown = stacked([view.kernel], run.plan.stack)
         self.display(view, view.lines(["X", "Z"]))
         return True
@@ -97,20 +86,12 @@ class UsedPSF(PSFPictures):
             layers.add_stack(self._panel.viewer, self._shown, colormap="magma", gamma=0.5)
 
 
-def _pixmap(section: np.ndarray) -> QPixmap:
-    colours = np.ascontiguousarray(colormaps["magma"](np.sqrt(section), bytes=True))
-    height, width = section.shape
-    image = QImage(colours.tobytes(), width, height, 4 * width, QImage.Format.Format_RGBA8888)
-    return QPixmap.fromImage(image.copy())
-
-
 class BeadsPanel(Panel):
     """From a layer of beads to a PSF, as a layer that the Reconstruct panel takes."""
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self.result: Stack | None = None
-        self._made: list[tuple[list[ChannelPSF], Stack]] = []
         self.input = LayerBox(self.viewer, tooltip="An image or a stack of one bead or of many.")
         self.form = Form(BeadSettings, self.viewer)
         self.pictures = PSFPictures(160)
@@ -129,25 +110,14 @@ class BeadsPanel(Panel):
             raise InputError("There is no image of beads. Open one first.")
         settings = self.form.value()
         field = settings.calibrate(layers.stack_of(self.input.value))
+        self.compute(lambda: measure_beads(field, settings), lambda found: self._add(field, found))
 
-        def work() -> Generator[Progress]:
-            channels = yield from yielding(Progress(PREPARING), measure_beads(field, settings))
-            self._made.append((channels, field))
-
-        self.start(work)
-
-    def show_progress(self, steps: list[Progress]) -> None:
-        self.status.setText("Measuring the beads.")
-
-    def show_end(self) -> None:
-        while self._made:
-            channels, field = self._made.pop()
-            self.result = psf_stack(channels, field)
-            layers.add_stack(self.viewer, self.result, colormap="magma", gamma=0.5, visible=False)
-            self.pictures.display(channels[0].view, [report(channels, field)])
-            self.status.setText(
-                f"Done. In the Reconstruct panel, choose the measured PSF {self.result.name}."
-            )
+    def _add(self, field: Stack, channels: list[ChannelPSF]) -> None:
+        self.result = psf_stack(channels, field)
+        layers.add_stack(self.viewer, self.result, colormap="magma", gamma=0.5, visible=False)
+        self.pictures.display(channels[0].view, [report(channels, field)])
+        name = self.result.name
+        self.status.setText(f"Done. In the Reconstruct panel, choose the measured PSF {name}.")
 
     def save(self) -> None:
         if self.result and (path := controls.save_result(self, self.result)):

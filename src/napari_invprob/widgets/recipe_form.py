@@ -12,8 +12,6 @@ from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack
 from napari_invprob.widgets.form import Form
 
-_ALONG_Z = ("z_step", "job.psf.fwhm_z", "job.psf.psf_z_step")
-
 
 class RecipeForm(Form[Recipe]):
     """The strength is left to a slider. `data` gives the input, if there is one."""
@@ -40,11 +38,10 @@ class RecipeForm(Form[Recipe]):
     def suit(self) -> None:
         """Fit the form to the job and the data as they are now."""
         stack = self._data()
-        self.adapt(
-            stack, () if stack and "Z" in stack.axes and not self.job.framewise else _ALONG_Z
-        )
+        axes = stack.axes if stack else ""
+        self.adapt(stack, axes.replace("Z", "") if self.job.framewise else axes)
         self.has_lam = True
-        if "operators" in self.job.model_fields:
+        if "chain" in self.job.views:
             self.chain.check()
         if "solver" not in self.job.ignores:
             self._offer_solvers()

@@ -8,7 +8,7 @@ from typing import Any
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QApplication, QMenu, QPushButton, QSizePolicy
 
 from napari_invprob import compute
@@ -37,8 +37,9 @@ from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.readiness import Readiness
 from napari_invprob.widgets.recipe_form import RecipeForm
 from napari_invprob.widgets.session import LARGE, Ask, Session, shown
+from napari_invprob.widgets.sources import Threshold
 
-_open_panels: list[weakref.ref[ReconstructPanel]] = []
+_open_panels: weakref.WeakSet[ReconstructPanel] = weakref.WeakSet()
 _NO_IMAGE = "There is no image. Drop a file on the window, or use File > Open Sample."
 _WELCOME = (
     "Open an image, choose a task, and press Run. What you leave empty is read from the file or"
@@ -46,15 +47,9 @@ _WELCOME = (
 )
 
 
-class _Announcer(QObject):
-    job_changed = Signal(object, object)
-    """With the viewer of a Reconstruct panel, and its job."""
-
-
-announcer = _Announcer()
-
-
 class ReconstructPanel(Panel):
+    job_changed = Signal()
+
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self.session: Session | None = None
@@ -86,7 +81,7 @@ class ReconstructPanel(Panel):
             with self.input.changed.blocked():
                 self.input.value = active if active in inputs else inputs[-1]
         self.attempt(self._input_changed)
-        _open_panels.append(weakref.ref(self))
+        _open_panels.add(self)
 
     def _make_settings(self) -> None:
         self.input = LayerBox(self.viewer, tooltip="The image to work on. Each has its settings.")
@@ -158,18 +153,11 @@ class ReconstructPanel(Panel):
         self.fix_status()
         self.before_after, self.details = BeforeAfter(), Details(self)
         self.verdict = self.details.verdict
+        self.details.views[Threshold].moved.connect(
+            lambda to: setattr(self.strength, "strength", to)
+        )
         self.place(self.footer, buttons, self.strength, self.progress, self.status)
         self.place(self.footer, self.details, self.before_after, files)
-
-    @staticmethod
-    def existing(viewer: ViewerModel) -> ReconstructPanel | None:
-        panels = (panel for ref in reversed(_open_panels) if (panel := ref()) is not None)
-        return next((panel for panel in panels if panel.viewer is viewer), None)
-
-    @staticmethod
-    def of(viewer: ViewerModel) -> ReconstructPanel:
-        """The viewer's panel. Its dock always has one."""
-        return ReconstructPanel.existing(viewer) or ReconstructPanel(viewer)
 
     @property
     def recipe(self) -> Recipe:
@@ -302,7 +290,7 @@ class ReconstructPanel(Panel):
             self.strength.calibrate(math.nan)
             self.form.show_estimates({})
             return
-        channel, strength = self.session.channel(run), run.plan.recipe.strength
+        channel, strength = self.session.layers_of(run).channel(run), run.plan.recipe.strength
         self.form.show_estimates(run.plan.calibrations[channel].estimates)
         if strength:
             self.strength.calibrate(run.plan.lam(channel) / strength)
@@ -326,7 +314,7 @@ class ReconstructPanel(Panel):
         elif self.readiness.obstacle and not running:
             self.verdict.refuse("Run needs something more.", self.readiness.obstacle)
         elif session and run:
-            self.verdict.judge_run(run, session.channel(run) if run.plan.calibrations else None)
+            self.verdict.judge_run(run, session.layers_of(run).channel(run))
         elif not running:
             self.verdict.say("Press Run. What the checks find about the result will stand here.")
 
@@ -374,11 +362,11 @@ class ReconstructPanel(Panel):
         self.all_button.visible, self.preview_button.visible = not movie, movie
         self.diagnostics.visible = any(one.shown == "on request" for one in self.job.outputs)
         self.costly.visible = any(one.shown == "costly" for one in self.job.outputs)
-        self.cut_button.visible = "kernels" in self.job.model_fields
+        self.cut_button.visible = "cutouts" in self.job.views
         if self.session and self.session.job is not self.job:
             self._reset()
         self.readiness.doubt()
-        announcer.job_changed.emit(self.viewer, self.job)
+        self.job_changed.emit()
 
     def _reset(self, session: Session | None = None) -> None:
         self.stop()
@@ -456,3 +444,14 @@ class ReconstructPanel(Panel):
             session, run, name = selected
             self.status.setText(saving.save_output(self, run, name, session.layers_of(run)))
             self.status.setToolTip(self.status.text().replace("<", "<\N{WORD JOINER}"))
+
+
+class Companion(Panel):
+    """A panel that takes its input and its recipe from the viewer's Reconstruct panel."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__(viewer)
+        found = (panel for panel in _open_panels if panel.viewer is self.viewer)
+        self.main = next(found, None) or ReconstructPanel(self.viewer)
+        self._forms = [self.main.form]
+        self.main.job_changed.connect(self.learn_options)

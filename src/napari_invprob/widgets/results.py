@@ -110,6 +110,14 @@ class ResultLayers:
             return (live.layer, run.plan.stack, run.store.region) if live.present else None
         return None
 
+    def channel(self, run: Run) -> int:
+        """The channel on show, or else one that the run has calibrated."""
+        seen = layers.visible_region(self.viewer, self.source, run.plan.source.axes)
+        channel = run.plan.layout.channel_of(run.plan.seen(seen))
+        return (
+            channel if channel in run.plan.calibrations else min(run.plan.calibrations, default=0)
+        )
+
     def name_of(self, layer: Layer) -> str | None:
         return next((name for name, live in self.live.items() if live.layer is layer), None)
 
@@ -152,7 +160,8 @@ class ResultLayers:
         live = self.live.setdefault(output.name, LiveLayer(self.viewer, self.source, **look))
         new, result = not live.present, output.name == RESULT
         shares = (result and _is_overlay(run)) or (output.contrast == "data" and layout.aligned)
-        sample = getattr(run.store, "contrast_samples", {}).get(output.name)
+        store = run.store
+        sample = store.contrast_samples.get(output.name) if isinstance(store, InMemory) else None
         if sample is None:
             sample = image.load({a: n // 2 for a, n in image.sizes.items() if a not in "YX"}, "YX")
         limits = limits_of(output, sample, self.source) if new or not shares else None

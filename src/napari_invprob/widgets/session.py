@@ -59,11 +59,6 @@ class Session:
     def visible(self) -> dict[str, slice]:
         return layers.visible_region(self.viewer, self.source, self.stack.axes)
 
-    def channel(self, run: Run) -> int:
-        """The one on show, or else one that has been calibrated."""
-        channel = run.plan.layout.channel_of(run.plan.seen(self.visible()))
-        return channel if channel in run.plan.calibrations else min(run.plan.calibrations)
-
     def layers_of(self, run: Run) -> ResultLayers:
         key = self.job.suffix, run.whole
         return self._kept.setdefault(key, ResultLayers(self.source, self.contrast))

@@ -1,13 +1,11 @@
 """The Simulate panel: data with a known truth, from a phantom or from any layer."""
 
-from collections.abc import Generator
 from typing import Any
 
 from magicgui.widgets import Label
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
-from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.samples.catalogue import SAMPLES, Brain, Sample
 from napari_invprob.samples.simulation import Experiment, Simulation
 from napari_invprob.simulate.molecules import Blinking
@@ -33,7 +31,6 @@ def experiment_layers(experiment: Experiment) -> list[LayerData]:
 class SimulatePanel(Panel):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
-        self._made: list[tuple[Experiment, Image | None]] = []
         phantoms = [(f"Phantom: {name}", sample) for name, sample in SAMPLES.items()]
         self.input = LayerBox(
             self.viewer, phantoms, tooltip="A built-in phantom, or a sharp image."
@@ -68,30 +65,16 @@ class SimulatePanel(Panel):
         if isinstance(sample, Image):
             source, stack = sample, layers.stack_of(sample)
             sample = Sample(lambda: stack.replace(name=f"{stack.name} simulated"), simulation)
+        self.compute(lambda: sample.make(simulation), lambda made: self._add(made, source))
 
-        def work() -> Generator[Progress]:
-            yield Progress(PREPARING)
-            self._made.append((sample.make(simulation), source))
-
-        self.start(work)
-
-    def show_end(self) -> None:
-        while self._made:
-            experiment, source = self._made.pop()
-            alike = source is not None and experiment.data.shape == getattr(
-                experiment.truth, "shape", None
-            )
-            over = (
-                {}
-                if source is None or not alike
-                else layers.placement(source, experiment.data.box({}))
-            )
-            over.pop("axis_labels", None)
-            for data, settings, kind in experiment_layers(experiment):
-                self.viewer.add_layer(Layer.create(data, settings | over, kind))
-            self.status.setText(
-                "Done. The Reconstruct panel takes the instrument from the new layer."
-            )
+    def _add(self, experiment: Experiment, source: Image | None) -> None:
+        truth, data, over = experiment.truth, experiment.data, {}
+        if source is not None and isinstance(truth, Stack) and data.shape == truth.shape:
+            over = layers.placement(source, data.box({}))
+            del over["axis_labels"]
+        for values, settings, kind in experiment_layers(experiment):
+            self.viewer.add_layer(Layer.create(values, settings | over, kind))
+        self.status.setText("Done. The Reconstruct panel takes the instrument from the new layer.")
 
     def refresh_buttons(self) -> None:
         self.run_button.enabled = not self.worker.busy

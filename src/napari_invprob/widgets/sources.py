@@ -1,10 +1,10 @@
 """The views of a table of sources: its threshold on a histogram, and the count of each cell."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyqtgraph
-from qtpy.QtCore import QSignalBlocker
+from qtpy.QtCore import QSignalBlocker, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_invprob.engine.run import Run
@@ -13,11 +13,9 @@ from napari_invprob.jobs.outputs import RESULT, Columns, Outcome, Summary
 from napari_invprob.jobs.sources.outputs import CELLS, SIGNIFICANCE, THRESHOLD
 from napari_invprob.points import PLANE_COLUMNS, Table
 from napari_invprob.widgets import controls
+from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.results import ResultLayers
-
-if TYPE_CHECKING:
-    from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 _BINS = 40
 _TICKS = 1, 2, 3, 5, 10, 20, 30, 50, 100, 300, 1000
@@ -29,8 +27,10 @@ class Threshold(PlotView):
     moves the threshold of all channels by the same factor, as the slider of λ does."""
 
     title = "Threshold"
+    moved = Signal(float)
+    """With the strength that the line now stands for."""
 
-    def __init__(self, panel: ReconstructPanel) -> None:
+    def __init__(self, panel: Panel) -> None:
         super().__init__(height=130, grows=True)
         self.setToolTip(
             "How far each spot stands out of its background. Drag the line into the valley between"
@@ -68,11 +68,10 @@ class Threshold(PlotView):
         return self._shown is not None
 
     def _draw_channel(self, _: object = None) -> None:
-        session = self._panel.session
-        if not (self._shown and session and session.run is self._shown[0]):
+        if not self._shown:
             return
         channels = self._rows.get(PLANE_COLUMNS["C"], np.zeros(len(self._rows[THRESHOLD])))
-        own = channels == session.channel(self._shown[0])
+        own = channels == self._shown[1].channel(self._shown[0])
         own = own if own.any() else channels == channels[0]
         self._solved_at = float(self._rows[THRESHOLD][own][0])
         self._heights = np.log10(np.maximum(self._rows[SIGNIFICANCE][own], 0.1))
@@ -99,7 +98,8 @@ class Threshold(PlotView):
         run, results = self._shown
         before = run.plan.recipe.strength
         strength = float(f"{before * 10 ** self.line.value() / self._solved_at:.3g}")
-        self._factor, self._panel.strength.strength = strength / before, strength
+        self._factor = strength / before
+        self.moved.emit(strength)
         table = _at_strength(run, self._rows, strength)
         results.edit(run, RESULT, table)
         self._panel.status.setText("Preview. " * (not run.whole) + f"{len(table):,} sources.")
@@ -121,7 +121,7 @@ class Cells(QWidget):
 
     title = "Cells"
 
-    def __init__(self, panel: ReconstructPanel) -> None:
+    def __init__(self, panel: Panel) -> None:
         super().__init__()
         self._panel = panel
         self._shown: tuple[Run, ResultLayers] | None = None

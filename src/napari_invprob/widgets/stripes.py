@@ -1,18 +1,14 @@
 """The stripes of structured illumination, on the spectrum in which they were found."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
-from napari.utils.colormaps import ensure_colormap
 from qtpy.QtCore import Qt
-from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtGui import QPixmap
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QWidget
 
 from napari_invprob.engine.run import Run
+from napari_invprob.widgets.controls import pixmap
+from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.results import ResultLayers
-
-if TYPE_CHECKING:
-    from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 _SIDE = 128
 
@@ -20,9 +16,9 @@ _SIDE = 128
 class StripesView(QWidget):
     title = "Stripes"
 
-    def __init__(self, panel: ReconstructPanel) -> None:
+    def __init__(self, panel: Panel) -> None:
         super().__init__()
-        self._panel, self.picture, self.figures = panel, QLabel(), QLabel()
+        self.picture, self.figures = QLabel(), QLabel()
         self.setToolTip(
             "How strongly the frames show stripes of each spacing and direction. Each ring marks"
             " stripes that are used, and should hold a bright spot."
@@ -35,10 +31,9 @@ class StripesView(QWidget):
 
     def follow(self, run: Run, results: ResultLayers) -> bool:
         calibrations = run.plan.calibrations
-        if "spectrum" not in run.store.wanted or not calibrations:
+        if not calibrations:
             return False
-        channels, session = sorted(calibrations), self._panel.session
-        channel = session.channel(run) if session else channels[0]
+        channels, channel = sorted(calibrations), results.channel(run)
         pictures = np.split(np.asarray(run.result("spectrum")), len(channels))
         self.picture.setPixmap(_pixmap(pictures[channels.index(channel)]))
         self.figures.setText(_table(calibrations[channel].estimates.get("found", ())))
@@ -48,10 +43,8 @@ class StripesView(QWidget):
 def _pixmap(picture: np.ndarray) -> QPixmap:
     rim = min(np.argmax(picture.any(axis=0)), np.argmax(picture.any(axis=1)))
     picture = picture[rim : len(picture) - rim, rim : picture.shape[1] - rim]
-    colours = (255 * ensure_colormap("magma").map(picture.ravel())).astype(np.uint8).tobytes()
-    image = QImage(colours, picture.shape[1], picture.shape[0], QImage.Format.Format_RGBA8888)
     smoothly = Qt.AspectRatioMode.IgnoreAspectRatio, Qt.TransformationMode.SmoothTransformation
-    return QPixmap.fromImage(image.scaled(_SIDE, _SIDE, *smoothly).copy())
+    return pixmap(picture).scaled(_SIDE, _SIDE, *smoothly)
 
 
 def _table(directions: list[dict]) -> str:

@@ -14,7 +14,7 @@ _GOOD, _WARNING, _ERROR = "#59a14f", "#f28e2b", "#e15759"
 class Verdict(QTextBrowser):
     """`worded` puts a message into the panel's words. All else that it is given is plain text."""
 
-    def __init__(self, worded: Callable[[str], str]) -> None:
+    def __init__(self, worded: Callable[..., str]) -> None:
         super().__init__()
         self._worded, self._html = worded, ""
         self.setFrameShape(QFrame.Shape.NoFrame)
@@ -26,11 +26,11 @@ class Verdict(QTextBrowser):
     def refuse(self, headline: str, reason: str) -> None:
         self._write([_bold(headline, _ERROR), escape(self._worded(reason))])
 
-    def judge_run(self, run: Run, channel: int | None) -> None:
+    def judge_run(self, run: Run, channel: int) -> None:
         """With what was measured of the `channel`, if one has been."""
         unfinished = "The result is not finished." * (not run.complete)
         part = "This is a preview, and only its part was checked." * (not run.whole)
-        summary = "" if channel is None else run.plan.summary(channel)
+        summary = run.plan.summary(channel) if channel in run.plan.calibrations else ""
         self.judge(run.findings, unfinished or part, summary)
 
     def judge(self, findings: Sequence[Finding], pending: str = "", summary: str = "") -> None:
@@ -44,7 +44,8 @@ class Verdict(QTextBrowser):
         else:
             lines = [_bold("The checks found nothing that does not fit.", _GOOD)]
         for one in sorted(findings, key=lambda one: one not in warnings):
-            cause, remedy = (escape(self._worded(text)) for text in (one.counted, one.remedy))
+            texts = one.counted, one.remedy
+            cause, remedy = (escape(self._worded(text, one.settings)) for text in texts)
             mark = _bold("▲", _WARNING) if one in warnings else "•"
             lines.append(f"{mark} {cause} <i>{remedy}</i>")
         self._write([*lines, escape(summary)])

@@ -1,7 +1,11 @@
-"""Messages name a setting by its command-line flag. The panel names it by its label."""
+"""Messages name a setting by its command-line flag. The panel names it by its label.
+
+A finding carries the paths of its settings. An error does not, and nor does a finding that an
+earlier release stored, so their flags are looked up by name.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from napari_invprob.widgets.form import Form
 
@@ -17,12 +21,12 @@ def flagged(message: str, form: Form) -> Iterator[str]:
             yield found[0]
 
 
-def worded(message: str, form: Form) -> str:
+def worded(message: str, form: Form, paths: Collection[str] = ()) -> str:
     def label(match: re.Match[str]) -> str:
         name, value = match[1].replace("-", "_"), match[2] or ""
         off = name.startswith("no_") and not form.find(name)
         rest = f" {value}" if value and not value.isupper() else ""
-        if not (found := form.find(name := name.removeprefix("no_") if off else name)):
+        if not (found := form.find(name := name.removeprefix("no_") if off else name, paths)):
             return _ELSEWHERE.get(name, f"the command line's {match[1]} option") + rest
         path, field = found
         title, where = field.title, " under Advanced" * form.is_advanced(path)

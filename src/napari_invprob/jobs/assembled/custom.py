@@ -43,6 +43,7 @@ class Custom(AssembledJob):
 
     name = "custom"
     label = "Custom"
+    views = ("profile", "chain")
 
     operators: Annotated[PartList, BeforeValidator(_parts)] = setting(
         (), "Operators", "The steps from the image to the data, in order.", max_length=64

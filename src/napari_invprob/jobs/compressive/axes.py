@@ -81,6 +81,7 @@ def _coils_or_slices(stack: Stack, centred: bool) -> Stack:
             " reconstructed alone.",
             f"If they are coils, give --axes {stack.axes}.",
             code="axes",
+            settings=("axes",),
         )
         return stack.replace(axes=apart)
     if likeness is not None and likeness < _COILS:
@@ -89,6 +90,7 @@ def _coils_or_slices(stack: Stack, centred: bool) -> Stack:
             " combined as such.",
             f"Say which they are: --axes {stack.axes} for coils, or --axes {apart} for slices.",
             code="axes-unclear",
+            settings=("axes",),
         )
     return stack
 

@@ -53,6 +53,7 @@ def own_mask(mask: np.ndarray, stack: Stack, axes: str) -> np.ndarray | None:
         " zeros within. Zeros are taken as unmeasured instead.",
         "To use a mask all the same, give it as --mask.",
         code="mask-disagrees",
+        settings=("job.mask",),
     )
     return None
 

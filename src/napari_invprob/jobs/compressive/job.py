@@ -135,6 +135,7 @@ class CompressiveSensing(ImageJob):
                 "If it is an image, undersample it with 'invprob simulate --job compressive' or the"
                 " Simulate panel.",
                 code="real-kspace",
+                settings=("job",),
             )
         mask = self.mask.pattern(shape[-2:], centred or not fourier)
         if mask is None and (own := stack.companion("mask")) is not None:
@@ -170,6 +171,7 @@ class CompressiveSensing(ImageJob):
                     " is reconstructed alone.",
                     "Give --volume.",
                     code="kspace-volume",
+                    settings=("job.volume",),
                 )
         yield
         return self

@@ -156,6 +156,7 @@ class Sensing(HeldOutModel):
                 f" {share:.0%}.",
                 "If they are slices or frames, name the axes (--axes). Else check --maps.",
                 code="coil-misfit",
+                settings=("axes", "job.maps"),
             )
 
     def _check_origin(self, data: np.ndarray) -> None:
@@ -166,6 +167,7 @@ class Sensing(HeldOutModel):
                 f"The k-space looks {looks}: its energy is far from the origin.",
                 f"Try --origin {other}.",
                 code="kspace-origin",
+                settings=("job.origin",),
             )
 
     def start(self, data: np.ndarray) -> np.ndarray:

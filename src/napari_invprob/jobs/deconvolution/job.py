@@ -47,6 +47,7 @@ class Deconvolution(ImageJob):
     label = "Deconvolution"
     suffix = "deconvolved"
     portable = True
+    views = ("profile", "psf")
     outputs = (
         IMAGE,
         replace(PREDICTED, name="reblurred", help="the result, blurred again", title="re-blurred"),
@@ -125,6 +126,10 @@ class Deconvolution(ImageJob):
         )
         assert isinstance(model, Blur)
         return PSFView(model.kernel, steps_of(sampling), self.psf.nyquist(sampling))
+
+    def psf_of(self, calibration: Any, sampler: Sampler) -> PSFView | None:
+        copied = self.passes_through(sampler.stack, sampler.channel)
+        return None if copied else calibration.job.psf_view(sampler)
 
     def toy_model(self) -> ForwardModel:
         return Blur(np.full((3, 3), 1 / 9), (4, 4), (1.0, 1.0), self.boundary == "periodic")

@@ -57,6 +57,7 @@ def learnt_psf(psf: PSF, kernel: np.ndarray, sampler: Sampler, may_change: bool)
             f" {gain:.0%}.",
             "--no-refine-psf keeps the nominal one.",
             code="psf-refined",
+            settings=("job.refine_psf",),
         )
     return found
 
@@ -68,12 +69,14 @@ def _no_wider_than_the_data(psf: PSF, factor: float, may_change: bool) -> PSF:
             f"{cause} It was narrowed to {factor:.0%}.",
             "Check --na, --wavelength and --pixel-size.",
             code="psf-narrowed",
+            settings=("job.psf.na", "job.psf.wavelength", "pixel_size"),
         )
         return psf.narrowed(factor)
     warn(
         f"{cause} About {factor:.0%} of its width would fit.",
         "Check the PSF and --pixel-size.",
         code="psf-too-wide",
+        settings=("pixel_size",),
     )
     return psf
 

@@ -201,7 +201,12 @@ class Calibrator:
             return None
         if not isinstance(self.model, SureModel):
             cause = "Only deconvolution chooses the number of iterations, so it is the usual one."
-            note(cause, "Set it with --iterations.", code="iterations-usual")
+            note(
+                cause,
+                "Set it with --iterations.",
+                code="iterations-usual",
+                settings=("solver.iterations",),
+            )
             return None
         if not (parts := self._crops(regularizer)):
             return None

@@ -110,6 +110,7 @@ def _below_zero(level: float) -> Finding:
         "The background is negative, as when too much was subtracted. The result goes down to"
         f" {level:.3g}.",
         "To cut it off at zero, pass --offset 0. To leave it free, use the constraint 'none'.",
+        settings=("noise.offset",),
     )
 
 

@@ -65,6 +65,7 @@ class ImageJob(Job):
 
     ignores: ClassVar[tuple[str, ...]] = ()
     outputs: ClassVar[tuple[Output, ...]] = (IMAGE, PREDICTED, RESIDUAL)
+    views: ClassVar[tuple[str, ...]] = ("profile",)
     regularizers: ClassVar[tuple[str, ...]] = ("hessian", "goods", "tikhonov", "none")
     constraints: ClassVar[tuple[str, ...]] = ("non-negative", "none")
     noises: ClassVar[tuple[str, ...]] = ("gaussian", "poisson")

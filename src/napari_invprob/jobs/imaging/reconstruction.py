@@ -284,6 +284,7 @@ def _iterated(
             f"{solver.label} is far from converged after {limit} iterations.",
             "Raise --iterations.",
             code="not-converged",
+            settings=("solver.iterations",),
         )
     return update, current.x
 

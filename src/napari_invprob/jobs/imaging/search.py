@@ -145,6 +145,7 @@ def _check_range(step: float, terms: Callable[[int], Steps[Terms]]) -> Steps[Non
             " from the noise, and the result is very smooth.",
             "Check that this is the right channel, and any --sigma or --gain.",
             code="lam-highest",
+            settings=("noise.sigma", "noise.gain"),
         )
     elif step <= last and (yield from terms(last - 1)).gcv < (yield from terms(last)).gcv:
         warn(
@@ -152,6 +153,7 @@ def _check_range(step: float, terms: Callable[[int], Steps[Terms]]) -> Steps[Non
             " noise is set too high. Fine texture in the result may be false.",
             "Check the optics, and compare with a higher --strength.",
             code="lam-lowest",
+            settings=("strength",),
         )
 
 

@@ -34,6 +34,7 @@ def judged(
             f" result may be too {'smooth' if channel.misjudged > 1 else 'noisy'}.",
             "Check its values and their units, or pass --noise auto.",
             code="noise-setting",
+            settings=("noise",),
         )
     elif recipe.strength == 1 and channel.noisy and fit.verdict(channel.white):
         # Under a photon, the result takes up the few counts, and leaves no residual to judge by.

@@ -159,6 +159,7 @@ def _check_astigmatism(psf: PSFTable, levels: np.ndarray) -> None:
             "The beads look alike above and below their focus, so the sign of z cannot be told.",
             "Record the beads and the movie with the cylindrical lens in place (--beads).",
             code="psf-symmetric",
+            settings=("job.beads",),
         )
 
 

@@ -34,6 +34,7 @@ def judge(found: Calibrated, fixed: FixedParameters) -> None:
             "The noise does not tell the camera's gain, so intensities are not in photons.",
             "Give the gain and the offset (--gain, --offset).",
             code="gain-unknown",
+            settings=("job.gain", "job.offset"),
         )
     own, other = population.neighbour_counts(found.fits, found.parts)
     split = own > 2 * other + _SPLIT and len(emitters) >= 2 * population.FEWEST
@@ -63,6 +64,7 @@ def judge(found: Calibrated, fixed: FixedParameters) -> None:
             "The molecules lie too close to be told apart, so many rows stand for several.",
             "Leave out the first frames (--frames), or record with fewer molecules on at a time.",
             code="too-dense",
+            settings=("job.frames",),
         )
 
 
@@ -89,6 +91,7 @@ def _judge_width(found: Calibrated, given: float | None, count: int) -> None:
             " be hot pixels or parts of the background.",
             "Look at the rows over the movie, and give the PSF's width (--fwhm).",
             code="spot-width",
+            settings=("job.psf.fwhm",),
         )
 
 
@@ -99,6 +102,7 @@ def _report_misfit(beads: bool) -> None:
             " get several rows.",
             "Record the beads with the optics, the camera and the colour of the movie (--beads).",
             code="beads-misfit",
+            settings=("job.beads",),
         )
     else:
         warn(
@@ -106,6 +110,7 @@ def _report_misfit(beads: bool) -> None:
             " be specks of the background, which a short movie cannot tell from molecules.",
             "Look at the rows over the movie. Localize all of it, or give beads for 3-D (--beads).",
             code="psf-misfit",
+            settings=("job.beads",),
         )
 
 

@@ -44,6 +44,7 @@ class Localization(Job):
     label = "Molecule localization"
     suffix = "localizations"
     ignores = ("z_step", *IMAGING)
+    views = ("depth",)
     outputs = (MoleculeTable(), *IN_DEPTH, MoleculePicture(), DEFECTS)
     framewise = True
     optical = True

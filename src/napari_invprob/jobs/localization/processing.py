@@ -1,6 +1,5 @@
 """What is done to a table of molecules afterwards."""
 
-from dataclasses import asdict
 from typing import Any, Literal
 
 from napari_invprob.errors import Finding, InputError, findings_to, report
@@ -103,7 +102,7 @@ class Processing(Settings):
         done = {k: v for k, v in self.to_dict().items() if k not in left_out and v is not False}
         added: dict[str, list[Any]] = {
             "processing": [done | {"drift": drift.to_dict()} if drift else done],
-            "findings": [asdict(finding) for finding in findings],
+            "findings": [finding.stored() for finding in findings],
         }
         lists = {key: [*points.metadata.get(key, []), *new] for key, new in added.items() if new}
         return points.replace(metadata={**points.metadata, **lists})

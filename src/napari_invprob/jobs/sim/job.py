@@ -57,6 +57,7 @@ class SIM(AssembledJob):
     name = "sim"
     label = "Structured illumination"
     dimensions, zoom = 3, 2
+    views = ("stripes",)
     outputs = (
         *AssembledJob.outputs,
         Summary(
@@ -253,6 +254,7 @@ def _compare(
                 f" {Direction.of(seen, pixel_nm)}. Wrong stripes draw false filaments.",
                 "Leave out --period, --angles, --phases and --modulation, so that they are found.",
                 code="stripes-disagree",
+                settings=("job.period", "job.angles", "job.phases", "job.modulation"),
             )
 
 
@@ -264,4 +266,5 @@ def _criticise(directions: list[Direction]) -> None:
                 " so the finest detail is mostly noise or the PSF is wrong.",
                 "Check the optics and --pixel-size, and the immersion oil.",
                 code="stripes-contrast",
+                settings=("pixel_size",),
             )

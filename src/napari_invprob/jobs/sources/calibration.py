@@ -114,6 +114,7 @@ def _check_kernels(shapes: Shapes, size: Size) -> None:
             f" {np.clip(size.width, low, high):.2g} px, so they may be missed, split or joined.",
             "Leave --sigmas and --kernels out, unless you are after other sources.",
             code="kernel-width",
+            settings=("job.sigmas", "job.kernels"),
         )
 
 
@@ -181,6 +182,7 @@ def _on_texture(
             " threshold.",
             "Look at the overlay; --strength moves the threshold.",
             code="no-valley",
+            settings=("strength",),
         )
     if model.shapes.width > _CELLULAR and kept.any():
         note(
@@ -188,6 +190,7 @@ def _on_texture(
             " cells and not spots.",
             "If the spots are smaller, give their σ with --sigmas.",
             code="wide-spots",
+            settings=("job.sigmas",),
         )
     return Separation(replace(model, roughness=roughness), threshold, _single(parts, threshold))
 

@@ -74,6 +74,7 @@ class SourceFinding(Job):
     suffix = "sources"
     ignores = ("pixel_size", "z_step", *IMAGING)
     outputs = OUTPUTS
+    views = ("threshold", "cells", "cutouts")
 
     volume: bool = setting(
         False, "In 3-D", "Find each spot once in a Z stack, and not in each plane by itself."
@@ -246,6 +247,7 @@ class SourceFinding(Job):
                 " plane that shows it.",
                 "With --volume it is counted once, in 3-D.",
                 code="plane-by-plane",
+                settings=("job.volume",),
             )
         learnt = yield from sampler.once_in_steps(
             "separation", lambda: yielding(_LEARNING, self._learn(sampler))

@@ -189,6 +189,7 @@ class Separation:
                 " noise, so some rows may be texture.",
                 "Try --texture on, or a smaller --background-step.",
                 code="sources-misfit",
+                settings=("job.texture", "job.background_step"),
             )
         extended = smooth and not model.shapes.alike
         catalogue = Catalogue.of(part, self.single, extended)

@@ -85,7 +85,13 @@ class Scan(HeldOutModel):
         sinogram, size = without_rings(sinogram, self.projector.centre)
         if size:
             cause = "Rings were removed from {count} slice(s)."
-            note(cause, "--no-remove-rings keeps them.", code="rings", count=1)
+            note(
+                cause,
+                "--no-remove-rings keeps them.",
+                code="rings",
+                count=1,
+                settings=("job.remove_rings",),
+            )
         return sinogram
 
     def for_noise(self, noise: NoiseLevel) -> Scan:
@@ -104,6 +110,7 @@ class Scan(HeldOutModel):
                 "Check --angles, --centre, --values and the axes (--axes), and whether the beam is"
                 " a fan or the sample moved.",
                 code="scan-misfit",
+                settings=("job.angles", "job.centre", "job.values", "axes"),
             )
 
     def check(self, data: np.ndarray, noise: NoiseLevel) -> None:

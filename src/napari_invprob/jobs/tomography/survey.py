@@ -47,6 +47,7 @@ class _Survey:
                 " open beam is read off the brightest bins.",
                 "If these are line integrals, give --values line-integrals.",
                 code="raw-counts",
+                settings=("job.values",),
             )
         scan = self.job.model(self.stack, 0)
         with findings_to(lambda _: None):
@@ -94,6 +95,7 @@ class _Survey:
                 f"The angles span {np.ptp(angles):.0f}°, but the views look like a full turn.",
                 "Give --angles 0:360.",
                 code="angles-disagree",
+                settings=("job.angles",),
             )
 
     def _opposites(self) -> Match | None:
@@ -123,6 +125,7 @@ class _Survey:
                     f" {found:.1f}.",
                     "Leave --centre out.",
                     code="centre-disagrees",
+                    settings=("job.centre",),
                 )
             return
         wanted = given == "auto" or self.given.has_flats(self.stack)
@@ -135,7 +138,7 @@ class _Survey:
         if found is not None:
             self.found["centre"] = round(found, 3)
             cause = f"The centre of rotation was found at bin {found:.2f}."
-            note(cause, "Set it with --centre.", code="centre")
+            note(cause, "Set it with --centre.", code="centre", settings=("job.centre",))
 
     def extent(self) -> None:
         """The result holds all that a full turn sees, and the unknown holds all of the sample."""
@@ -169,7 +172,12 @@ class _Survey:
         if free and (disc := round_outline(parallel, sinogram)):
             self.found["cylinder"] = disc
             cause += " The sample's shadows are those of a cylinder, so it is taken for one."
-            note(cause, "If it is none, give --outline none.", code="missing-wedge")
+            note(
+                cause,
+                "If it is none, give --outline none.",
+                code="missing-wedge",
+                settings=("job.outline",),
+            )
         else:
             note(cause, code="missing-wedge")
 
