@@ -1,4 +1,9 @@
-"""The noise of an image, measured from the image alone."""
+"""The noise of an image, measured from the image alone: its variance against brightness.
+
+A camera gives variance = read² + gain · (mean − offset) (Foi et al., "Practical Poissonian-Gaussian
+noise modeling and fitting for single-image raw-data"). It is read in the corner of the spectrum,
+where a blurred image holds nothing else.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,24 +14,33 @@ import numpy as np
 from scipy import ndimage, special
 
 _ORDER = 4  # Of the differences along Y and X. They pass only the corner of the spectrum.
+_OVERLAP = 8  # n overlapping windows give a variance to √(8 / n), as n / 4 independent ones would.
 _FEWEST_WINDOWS = 50
 _WINDOWS_PER_BIN = 400
+QUIETEST = 1e-3
+"""The least noise, as a share of the contrast. No model of an instrument is more exact."""
 
 
 @dataclass(frozen=True)
 class NoiseLevel:
-    """variance = read² + gain · (mean − offset). Gain zero is Gaussian noise."""
+    """variance = read² + gain · (mean − offset), in the data's units. Gain 0 is Gaussian noise."""
 
     read: float
     gain: float = 0.0
     offset: float = 0.0
+    roughness: float = 1.0
+    """This variance over the camera's. The rest is the specimen's, but has to count as noise."""
 
     def variance(self, mean: np.ndarray | float) -> np.ndarray:
         return self.read**2 + self.gain * np.maximum(mean - self.offset, 0)
 
     def scaled(self, factor: float) -> NoiseLevel:
-        """With `factor` times the variance."""
+        """A camera with `factor` times the variance."""
         return replace(self, read=self.read * factor**0.5, gain=self.gain * factor)
+
+    def roughened(self, factor: float) -> NoiseLevel:
+        """`factor` times the variance, from the same camera."""
+        return replace(self.scaled(factor), roughness=self.roughness * factor)
 
     def lowered(self, offset: float) -> NoiseLevel:
         """The same noise above a lower offset, which stops where the variance would vanish."""
@@ -34,13 +48,22 @@ class NoiseLevel:
             return replace(self, offset=offset)
         offset = max(offset, self.offset - self.read**2 / self.gain)
         variance = self.read**2 - self.gain * (self.offset - offset)
-        return NoiseLevel(math.sqrt(max(variance, 0)), self.gain, offset)
+        return replace(self, read=math.sqrt(max(variance, 0)), offset=offset)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """What a result stores: the camera's `read`, `gain` and `offset`, and any `roughness`."""
+        camera = self.scaled(1 / self.roughness)
+        names = ("read", "gain", "offset", "roughness")[: 3 + (self.roughness != 1)]
+        return {name: float(getattr(camera, name)) for name in names}
 
     def __str__(self) -> str:
+        camera = self.scaled(1 / self.roughness)
+        rough = f", roughness {self.roughness:.2g}" * (self.roughness != 1)
         if not self.gain:
-            return f"Gaussian, σ {self.read:.3g}"
-        read = f", read noise {self.read:.3g}" if self.read else ""
-        return f"Poisson, gain {self.gain:.3g}, offset {self.offset:.4g}{read}"
+            return f"Gaussian, σ {camera.read:.3g}{rough}"
+        read = f", read noise {camera.read:.3g}" if self.read else ""
+        return f"Poisson, gain {camera.gain:.3g}, offset {self.offset:.4g}{read}{rough}"
 
 
 class NoiseCurve:
@@ -60,18 +83,17 @@ class NoiseCurve:
         values = np.concatenate([image[np.isfinite(image)][::3] for image in images])
         # The offset must leave every dark feature above it, though not every noisy pixel.
         self.darkest = float(min(np.quantile(values, 0.01), brightness.min()))
-        self._brightness, self._power = brightness, power
+        self._dark = np.quantile(brightness, [0.005, 0.05])
         bins = min(max(brightness.size // _WINDOWS_PER_BIN, 1), 1024)
         order = np.argsort(brightness)
-        order = order[: order.size // bins * bins].reshape(bins, -1)
-        power, self.count = power[order], order.shape[1]
-        # The start is one that a few pixels cannot raise: 2.7 is this quantile of χ².
-        start = np.minimum(power.mean(axis=1), np.quantile(power, 0.9, axis=1) / 2.7)
-        self.mean = brightness[order].mean(axis=1)
-        self.variance = np.where(start > 0, start, power.mean(axis=1))
-        for _ in range(8):  # Sharp edges count as no more than four deviations.
-            self.variance = np.minimum(power, 16 * self.variance[:, None]).mean(axis=1)
-        self.mean, self.variance = self.mean[self.variance > 0], self.variance[self.variance > 0]
+        size = order.size // bins
+        groups = [order[: size * bins].reshape(bins, -1)]
+        if fits:  # A few bright spots tell the gain too, so the top bin is halved again and again.
+            ends = [size >> k for k in range(size.bit_length()) if size >> k >= _FEWEST_WINDOWS / 2]
+            top = np.split(order[size * (bins - 1) :], [-end for end in ends[1:]])
+            groups = [groups[0][:-1], *(group[None] for group in top)]
+        binned = [_binned(brightness[group], power[group]) for group in groups]
+        self.mean, self.variance, self.count = np.concatenate(binned, axis=1)
         self.measurable = self.mean.size > 0
 
     def background(self, excess: float = 1.0) -> float | None:
@@ -79,25 +101,20 @@ class NoiseCurve:
         The noise has `excess` times the variance that was measured."""
         if not self.measurable:
             return None
-        darkest, dark = np.quantile(self._brightness, [0.005, 0.05])
+        darkest, dark = self._dark
         return float(darkest) if dark < -0.5 * math.sqrt(excess * self.variance[0]) else None
 
     def gaussian(self) -> NoiseLevel:
-        return NoiseLevel(math.sqrt(self.variance.mean()) if self.measurable else 0.0)
+        return NoiseLevel(self._mean_variance() ** 0.5 if self.measurable else 0.0)
+
+    def _mean_variance(self) -> float:
+        return float(np.average(self.variance, weights=self.count))
 
     def gain(self, offset: float, read: float) -> float:
         """The gain that explains the total variance, given the rest of the camera."""
         if not self.measurable or (signal := np.maximum(self.mean - offset, 0).sum()) == 0:
             return 0.0
         return float(max((self.variance - read**2).sum(), 0) / signal)
-
-    def gain_in_spots(self, level: float, variance: float) -> float:
-        """The gain from spots too few to fill a bin, above a background of this level and variance.
-        Zero if they are no noisier than that."""
-        lit = self._brightness > level + 8 * variance**0.5 if self.measurable else np.zeros(0, bool)
-        if np.count_nonzero(lit) < 8 or (rise := self._power[lit].mean() - variance) < variance:
-            return 0.0
-        return float(rise / (self._brightness[lit].mean() - level))
 
     def best(self) -> NoiseLevel:
         """Poisson where the variance clearly rises with brightness, and Gaussian otherwise.
@@ -108,18 +125,29 @@ class NoiseCurve:
             return self.gaussian()
         span = self.mean[-1] - self.mean[0] or 1.0
         design = np.stack([np.ones_like(self.mean), (self.mean - self.mean[0]) / span], axis=1)
-        fit, scatter = self.variance, math.sqrt(8 / self.count)  # Neighbouring windows overlap.
-        for _ in range(12):
-            weights = 1 / (fit * np.sqrt(1 + ((self.variance / fit - 1) / (3 * scatter)) ** 2))
+        fit, scatter = self.variance, np.sqrt(_OVERLAP / self.count)
+        for _ in range(12):  # Reweighted least squares, with Cauchy's weights at three deviations.
+            weights = 1 / np.hypot(fit * scatter, (self.variance - fit) / 3)
             rows = design * weights[:, None]
             dark, rise = np.linalg.lstsq(rows, self.variance * weights)[0]
             fit = np.maximum(dark + rise * design[:, 1], self.variance.min() / 2)
-        error = scatter * math.sqrt(np.linalg.pinv(rows.T @ rows)[1, 1])
+        error = math.sqrt(np.linalg.pinv(rows.T @ rows)[1, 1])
         if rise < max(0.5 * dark, 5 * error):
             return self.gaussian()
         gain = float(rise / span)
         zero = min(float(self.mean[0] - dark / gain), self.darkest)
         return NoiseLevel(math.sqrt(gain * max(0, -zero)), gain, max(zero, 0.0))
+
+
+def _binned(brightness: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The mean, the variance and the count of each row of windows that has any noise."""
+    # The start is one that a few pixels cannot raise: 2.7 is this quantile of χ².
+    start = np.minimum(power.mean(axis=1), np.quantile(power, 0.9, axis=1) / 2.7)
+    variance = np.where(start > 0, start, power.mean(axis=1))
+    for _ in range(8):  # Sharp edges count as no more than four deviations.
+        variance = np.minimum(power, 16 * variance[:, None]).mean(axis=1)
+    counts = np.full(len(power), power.shape[1])
+    return np.stack([brightness.mean(axis=1), variance, counts])[:, variance > 0]
 
 
 def quantum(values: np.ndarray) -> float | None:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_invprob.errors import InputError
+from napari_invprob.estimation.robust import MEDIAN_OF_ABS
 from napari_invprob.localizations.tracks import in_space_and_time
 from napari_invprob.points import FRAME, Points
 
@@ -77,7 +78,7 @@ def nena(points: Points) -> Precision:
         along_z, limit = excess(_DEPTHS, 1, radius)[0], _DEPTHS[-1]
         for _ in range(4):
             limit = 5 * (median_z := _median(_DEPTHS, along_z, limit))
-        axial = median_z / (0.6745 * math.sqrt(2))
+        axial = median_z / (MEDIAN_OF_ABS * math.sqrt(2))
     edges = np.linspace(0, min(4 * max(median, 0.01), _REACH), 33)
     return Precision(
         median / (2 * math.sqrt(math.log(2))),

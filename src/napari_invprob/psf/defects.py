@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from napari_invprob import screening
 from napari_invprob.estimation.filling import filled
+from napari_invprob.estimation.robust import white_deviation
 from napari_invprob.psf.widths import widths
 from napari_invprob.screening import Defect
 
@@ -18,19 +19,12 @@ class Mended(NamedTuple):
     saturated: np.ndarray
 
 
-def white_noise(image: np.ndarray) -> float:
-    """The deviation of the noise in the typical, and so the dark, part of a bead's image."""
-    bend = np.diff(image, 2, axis=-1)
-    bend = abs(bend[np.isfinite(bend)][:: bend.size // 500_000 + 1])
-    return float(1.4826 * np.median(bend) / 6**0.5) if bend.size else 0.0
-
-
 def from_camera(image: np.ndarray) -> bool:
     """Whether most of the image is white noise. The rings of a computed PSF are smoother."""
     if min(image.shape[-2:]) < 8:
         return False
-    noise, across = white_noise(image), np.diff(image, 2, axis=-2) / 6**0.5
-    return noise > 1e-5 * np.nanmax(abs(image)) and white_noise(across) > 0.7 * noise
+    noise, across = white_deviation(image), np.diff(image, 2, axis=-2) / 6**0.5
+    return noise > 1e-5 * np.nanmax(abs(image)) and white_deviation(across) > 0.7 * noise
 
 
 def _sigma(image: np.ndarray) -> float:
@@ -54,7 +48,7 @@ def mended(image: np.ndarray) -> Mended:
         flags = screening.find(image, _sigma(image))
     hot = flags & (Defect.HOT | Defect.DEAD | Defect.SPIKE) > 0
     outside = flags & (Defect.PADDING | Defect.BLANK) > 0
-    if outside.any() and (level := np.nanmedian(image[~outside])) > 4 * white_noise(image):
+    if outside.any() and (level := np.nanmedian(image[~outside])) > 4 * white_deviation(image):
         image[outside] = level
     if (bad := hot | missing).any():
         image[bad] = filled(np.where(bad, np.nan, image).astype(np.float32))[bad]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_invprob.psf.defects import white_noise
+from napari_invprob.estimation.robust import white_deviation
 from napari_invprob.psf.widths import widths
 
 _SIGNIFICANT = 7  # Deviations of the noise.
@@ -31,7 +31,7 @@ def find_beads(field: np.ndarray) -> Detections:
     # Smoothing lessens white noise, but not a camera's pattern, which the relief itself shows.
     level = float(np.median(relief))
     noise = max(
-        white_noise(field) * (2 * np.pi**0.5) ** (-field.ndim / 2),
+        white_deviation(field) * (2 * np.pi**0.5) ** (-field.ndim / 2),
         level - float(np.quantile(relief, 0.16)) if relief.size > 4000 else 0.0,
     )
     relief -= level

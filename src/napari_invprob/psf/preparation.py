@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from napari_invprob.errors import InputError, warn
+from napari_invprob.estimation.robust import deviation
 from napari_invprob.psf.beads import Beads, average_beads
 from napari_invprob.psf.defects import from_camera, mended
 from napari_invprob.psf.detection import find_beads
@@ -100,7 +101,7 @@ def _background(psf: np.ndarray) -> tuple[float, float]:
         return 0.0, 0.0
     smooth = ndimage.uniform_filter(psf, 5)
     bend = np.diff(psf, 2, axis=-1)[(smooth <= np.quantile(smooth, 0.3))[..., 1:-1]]
-    noise = float(1.4826 * np.median(abs(bend)) / 6**0.5) if bend.size else 0.0
+    noise = deviation(bend) / 6**0.5
     level = float(np.median(corners))
     darkest = float(np.quantile(smooth, 0.01)) + 2.33 * noise / 5 ** (psf.ndim / 2)
     if level > noise and darkest < 0.7 * level:  # The cone of a wide-field PSF lights the corners.

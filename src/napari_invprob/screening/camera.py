@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from napari_invprob.estimation.robust import deviation
 from napari_invprob.screening.flags import Defect
 from napari_invprob.screening.scatter import Scatter
 from napari_invprob.screening.spikes import Spikes, steepness
@@ -71,7 +72,7 @@ def _offset_columns(image: np.ndarray, scatter: Scatter, width: float) -> np.nda
         shoulder = (beside(left) + beside(right)) / 2
         excess = _median(image - shoulder)
         # Banding that all columns have is noise.
-        bar = np.maximum(8 * 1.48 * _median(abs(excess[:, None])), noise)
+        bar = np.maximum(8 * deviation(excess), noise)
         for x in np.flatnonzero(abs(excess) > bar):
             sign, column = np.sign(excess[x]), image[:, x]
             outer = (beside(left - 1)[:, x] + beside(right + 1)[:, x]) / 2

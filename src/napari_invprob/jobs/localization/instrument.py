@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
 from napari_invprob.jobs.localization import population
 from napari_invprob.jobs.localization.background import Knots
-from napari_invprob.jobs.localization.camera import Camera, noise_around
+from napari_invprob.jobs.localization.camera import Camera
 from napari_invprob.jobs.localization.emitters import FLUX, FLUX_VARIANCE, Prior, X, Y
 from napari_invprob.jobs.localization.fit import KNOTS, Errors, Frame, FrameFit
 from napari_invprob.jobs.localization.frames import CalibrationFrames, Part
@@ -143,8 +143,8 @@ def with_camera(
         return known
     tiles = [known.camera.evened(part.measured, part.window) for part in parts[: len(fits)]]
     means = [known.camera.signal(fit.mean) for fit in fits]
-    noise = noise_around([_sure(*pair) for pair in zip(tiles, fits, strict=True)], means)
-    return replace(known, camera=fixed.camera(noise, tiles)) if noise else known
+    curve = NoiseCurve([_sure(*pair) for pair in zip(tiles, fits, strict=True)], means)
+    return replace(known, camera=fixed.camera(curve.best(), tiles)) if curve.measurable else known
 
 
 def _sure(tile: np.ndarray, fit: FrameFit) -> np.ndarray:

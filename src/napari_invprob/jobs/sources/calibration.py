@@ -74,7 +74,7 @@ def calibrate(
             code="textured-background",
         )
     if not shapes:
-        rough = noise.scaled(noise_excess(values, noise, min(width, _USUAL.width)))
+        rough = noise.roughened(noise_excess(values, noise, min(width, _USUAL.width)))
         first = Smooth(
             Shapes.guess(width, depth, 0.5), rough, fixed.spacing or 14 * max(width, 1.2)
         )
@@ -131,7 +131,7 @@ def _on_surface(
     """Also the tiles, as they were fitted on the way."""
     values, shapes = [tile.values for tile in tiles], model.shapes
     excess = noise_excess(values, model.noise, float(np.median(shapes.widths)))
-    noise: NoiseLevel = model.noise.scaled(excess)
+    noise = model.noise.roughened(excess)
     parts = [replace(model, noise=noise).decompose(tile) for tile in tiles]
     yield from _try(parts, 3, LEAST, LEAST)
     if excess == 1:  # Sharp spots pass for noise until they are fitted.

@@ -316,9 +316,8 @@ class Finder(Calibration):
     @property
     def estimates(self) -> Mapping[str, Any]:
         model, single = self.separation.model, self.separation.single
-        noise = {key: float(getattr(model.noise, key)) for key in ("read", "gain", "offset")}
         return {
-            **noise,
+            **model.noise.lowered(min(model.noise.offset, 0)).estimates,
             "widths": [round(width, 3) for width in model.shapes.widths],
             **({"depth": round(model.shapes.depth, 3)} if model.shapes.depth else {}),
             "elongation": round(model.shapes.elongation, 3),
@@ -336,11 +335,10 @@ class Finder(Calibration):
         size = f"kernel widths {', '.join(f'{width:.2g}' for width in shapes.widths)} px"
         size += f", {shapes.depth:.2g} planes deep" * bool(shapes.depth)
         size += f", {shapes.elongation:.2g} times as long as wide" * (shapes.elongation > 1.05)
-        textured = "textured background; noise"
-        rest = textured if isinstance(model, Textured) else "noise and roughness of the background"
+        rest = "textured background; " * isinstance(model, Textured)
         return (
             f"λ = {lam:.3g}, for a significance of {self.threshold(lam):.2g}; {size};"
-            f" {rest}: {model.noise}"
+            f" {rest}noise: {model.noise}"
         )
 
     def solve(self, block: Block, lam: float, warm: Update | None) -> Iterator[Update | None]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
+from napari_invprob.estimation.robust import white_deviation
 from napari_invprob.jobs.tomography.shadows import inconsistency
 
 _MOST_PAIRS, _FEWEST_PAIRS = 256, 8
@@ -77,8 +78,8 @@ def _moving(sinogram: np.ndarray) -> np.ndarray:
 
 def _noise(sinogram: np.ndarray) -> float:
     """The variance that white noise keeps in what is `_moving`."""
-    finest = np.diff(np.diff(sinogram[:: len(sinogram) // 256 + 1], 2, axis=0), 2)
-    deviation = np.median(abs(finest)) / 0.6745 / 6 / (np.ptp(sinogram) or 1)
+    finest = np.diff(sinogram[:: len(sinogram) // 256 + 1], 2, axis=0) / 6**0.5
+    deviation = white_deviation(finest) / (np.ptp(sinogram) or 1)
     return float(deviation**2 * 0.282 * min(0.282 * 400 / len(sinogram), 1))
 
 

@@ -8,6 +8,7 @@ offsets are, and what is far larger and on both sides is left in the data.
 import numpy as np
 from scipy import ndimage
 
+from napari_invprob.estimation.robust import deviation
 from napari_invprob.operators.projector import bridged
 
 _SECTORS = 16
@@ -110,9 +111,9 @@ def _band_offsets(
     paired = np.isfinite(opposite) & (np.isfinite(opposite).sum() >= _FEWEST_BINS)
     odd = (steady - opposite)[paired] / 2**0.5 if paired.any() else steady
     errors = np.sqrt(doubt[paired] if paired.any() else doubt)
-    size = min(float(np.median(abs(odd))) / 0.6745, ceiling)
+    size = min(deviation(odd), ceiling)
     needed = 1 + _CLEAR / odd.size**0.5 if ceiling == np.inf else 1.0
-    if np.median(abs(odd) / (errors + 1e-60)) / 0.6745 < needed:
+    if deviation(odd / (errors + 1e-60)) < needed:
         return 0 * steady, 0.0
     both_sides = np.where(np.isnan(opposite), steady**2 / 3, steady * opposite)
     shared = np.maximum(nearby(both_sides) - 3 * size**2, 0)
