@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 
 import napari_invprob as invprob
 from napari_invprob.engine.plan import Plan
-from napari_invprob.jobs.imaging.calibration import Calibrator
+from napari_invprob.jobs.imaging.reconstruction import criterion_for
 from napari_invprob.psf.base import Sampling
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "deconvolution"
@@ -81,5 +81,7 @@ def fastest(contenders, rounds=5):
 
 def problem_of(stack, recipe, data=None, channel=0):
     """The problem that a run would solve for `data`, which are one image of the stack."""
-    calibrator = Calibrator(recipe.job, Plan(stack, recipe).sampler(channel))
-    return calibrator.problem(calibrator.sample(np.asarray(stack if data is None else data), {}))
+    plan = Plan(stack, recipe)
+    criterion = criterion_for(plan.job, sampler := plan.sampler(channel), plan.recipe)
+    sample = criterion.sample(sampler, np.asarray(stack if data is None else data), {})
+    return criterion.problem(sample, criterion.channel(sampler), plan.recipe.regularizer)

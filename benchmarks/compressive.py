@@ -12,8 +12,8 @@ from matplotlib.image import imsave
 import napari_invprob as invprob
 from napari_invprob import compute
 from napari_invprob.costs import Box, LeastSquares, PHuber
+from napari_invprob.jobs.components.regularizers import PowerTotalVariation, Scales
 from napari_invprob.jobs.compressive.masks import Radial, Uniform, VariableDensity
-from napari_invprob.jobs.imaging.regularizers import PowerTotalVariation, Scales
 from napari_invprob.operators import DFT, Gradient, Noiselet, RealValued
 from napari_invprob.simulate.cartoons import shapes, shepp_logan
 from napari_invprob.solvers import ADMM, NonlinearCG

@@ -11,7 +11,7 @@ import numpy as np
 from common import airy, experiment, problem_of, real_images, recipe_for, snr
 
 from napari_invprob.compute import threads
-from napari_invprob.jobs.imaging.search import Risk
+from napari_invprob.jobs.imaging.sure import Risk
 from napari_invprob.operators import Identity
 
 

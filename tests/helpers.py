@@ -10,7 +10,7 @@ from scipy import ndimage, special
 
 import napari_invprob as invprob
 from napari_invprob.engine.plan import Plan
-from napari_invprob.jobs.imaging.calibration import Calibrator
+from napari_invprob.jobs.imaging.reconstruction import criterion_for
 
 
 def random(shape, seed=0):
@@ -148,5 +148,7 @@ def drifted(points, scale=1.0):
 
 def problem_of(stack, recipe, data=None, channel=0):
     """The problem that a run would solve for `data`, which are one image of the stack."""
-    calibrator = Calibrator(recipe.job, Plan(stack, recipe).sampler(channel))
-    return calibrator.problem(calibrator.sample(np.asarray(stack if data is None else data), {}))
+    plan = Plan(stack, recipe)
+    criterion = criterion_for(plan.job, sampler := plan.sampler(channel), plan.recipe)
+    sample = criterion.sample(sampler, np.asarray(stack if data is None else data), {})
+    return criterion.problem(sample, criterion.channel(sampler), plan.recipe.regularizer)

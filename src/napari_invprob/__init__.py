@@ -19,7 +19,7 @@ from napari_invprob.errors import InputError, InvprobWarning
 from napari_invprob.extensions import load_installed, register
 from napari_invprob.io import read, read_points, write
 from napari_invprob.jobs.assembled import AssembledJob, Part
-from napari_invprob.jobs.imaging.regularizers import Regularizer
+from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.localization.processing import Processing
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.points import Points, Sources

@@ -1,7 +1,7 @@
 """Work that pauses often, so that it can be watched and cancelled."""
 
 import contextvars
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from typing import Any
 
 from napari_invprob.errors import Finding, findings_to, report
@@ -17,6 +17,13 @@ def finished[T](steps: Steps[T]) -> T:
             next(steps)
     except StopIteration as end:
         return end.value
+
+
+def last_of[T](items: Iterable[T]) -> Steps[T]:
+    """The last of at least one item, such as a solver's iterates, with a pause after each."""
+    for last in items:  # noqa: B007
+        yield
+    return last
 
 
 def yielding[T](value: object, steps: Steps[T]) -> Steps[T]:

@@ -7,8 +7,8 @@ from scipy import ndimage
 import napari_invprob as invprob
 from napari_invprob import InputError, InvprobWarning
 from napari_invprob.costs import Box, LeastSquares, PHuber, RangePenalty
+from napari_invprob.jobs.components.regularizers import PowerTotalVariation, Scales
 from napari_invprob.jobs.compressive.masks import CartesianLines, Mask, Radial, VariableDensity
-from napari_invprob.jobs.imaging.regularizers import PowerTotalVariation, Scales
 from napari_invprob.operators import DFT, Gradient, Noiselet, RealValued
 from napari_invprob.simulate.cartoons import shapes, shepp_logan
 from napari_invprob.solvers import ADMM, NonlinearCG, ReweightedADMM, admm

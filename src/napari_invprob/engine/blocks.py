@@ -122,7 +122,7 @@ class Blocks:
 
         def steps() -> Steps[Solved]:
             started, last = time.perf_counter(), Update()
-            block = plan.sampler(channel).block(plan.layout, region, core)
+            block = plan.sampler(channel).block(plan.layout, plan.recipe, region, core)
             block = block._replace(wanted=self.wanted, tol_factor=tol)
             for update in calibration.solve(block, plan.lam(channel), warm):
                 if update and (update.images or DEFECTS.name in self.wanted):

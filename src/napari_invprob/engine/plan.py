@@ -10,7 +10,7 @@ from napari_invprob.estimation.sampling import shrunk
 from napari_invprob.jobs.base import Calibration
 from napari_invprob.jobs.layout import Region, shape_of
 from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.jobs.sampler import Cache, Sampler
+from napari_invprob.jobs.sampler import Cache, Sampler, kept, kept_steps
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, recorded
 
@@ -24,13 +24,12 @@ class Plan:
     def __init__(self, source: Stack, recipe: Recipe, earlier: Plan | None = None) -> None:
         self.source, self.recipe, self.job = source, recipe.resolved(), recipe.job
         self._acquisition: object = self.job.instrument(), recipe.reading()
-        self.cache: Cache = earlier.cache if earlier and self.shares(earlier) else {}
+        self.cache: Cache = earlier.cache if earlier and self.shares(earlier) else Cache()
         self.findings: list[Finding] = []
         """Those of the layout and the calibrations."""
         self.calibrations: dict[int, Calibration] = {}
         with findings_to(self.findings.append):
-            whole = Sampler(source, self.recipe, -1, self.cache)
-            self.stack = whole.once("stack", lambda: recipe.calibrate(source))
+            self.stack = _arranged(Sampler(source, cache=self.cache), recipe=recipe)
             self.layout = self.job.layout(self.sampler(0), self.recipe)
 
     def shares(self, other: Plan) -> bool:
@@ -38,14 +37,14 @@ class Plan:
         return other.source is self.source and other._acquisition == self._acquisition
 
     def sampler(self, channel: int) -> Sampler:
-        return Sampler(self.stack, self.recipe, channel, self.cache)
+        rules = self.job.screen if self.recipe.screen else None
+        return Sampler(self.stack, channel, self.cache, rules)
 
     def calibrate(self, channel: int) -> Steps[Calibration]:
         """The channel's calibration, which serves every strength."""
         if channel not in self.calibrations:
             recipe = self.recipe.replace(strength=float(self.recipe.strength > 0))
-            sampler = Sampler(self.stack, recipe, channel, self.cache)
-            steps = sampler.once_in_steps(recipe, lambda: self.job.calibrate(sampler, recipe))
+            steps = _calibration(self.sampler(channel), recipe)
             self.calibrations[channel], found = yield from recorded(steps)
             self.findings += [f for f in self.about(channel, found) if f not in self.findings]
         return self.calibrations[channel]
@@ -69,7 +68,7 @@ class Plan:
     def error(self, channel: int) -> Steps[tuple[float, float]]:
         """An estimate of the result's error that needs no truth."""
         calibration = yield from self.calibrate(channel)
-        return (yield from calibration.error(self.sampler(channel), self.lam(channel)))
+        return (yield from calibration.error(self.sampler(channel), self.recipe, self.lam(channel)))
 
     def summary(self, channel: int) -> str:
         """What was estimated for a channel, in one line."""
@@ -117,3 +116,13 @@ class Plan:
             start = min(region["T"].start, total - count)
             region["T"] = slice(start, start + count)
         return region
+
+
+@kept
+def _arranged(source: Sampler, *, recipe: Recipe) -> Stack:
+    return recipe.calibrate(source.stack)
+
+
+@kept_steps
+def _calibration(sampler: Sampler, recipe: Recipe) -> Steps[Calibration]:
+    return recipe.job.calibrate(sampler, recipe)

@@ -13,9 +13,9 @@ from napari_invprob.errors import Finding
 from napari_invprob.estimation.correlation import Colour
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.io.plain import fields_of
+from napari_invprob.jobs.components.regularizers import Scales
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction, Unchanged
-from napari_invprob.jobs.imaging.regularizers import Scales
 from napari_invprob.jobs.localization.background import Knots
 from napari_invprob.jobs.localization.camera import Camera
 from napari_invprob.jobs.localization.depth import DepthScale

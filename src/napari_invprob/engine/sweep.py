@@ -14,7 +14,7 @@ from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.progress import PREPARING, Progress, calibrating
 from napari_invprob.engine.run import Run
 from napari_invprob.errors import InputError, explain
-from napari_invprob.jobs.imaging.regularizers import Unregularized
+from napari_invprob.jobs.components.regularizers import Unregularized
 from napari_invprob.jobs.layout import Region
 from napari_invprob.jobs.outputs import RESULT, ImageOutput, Picture
 from napari_invprob.jobs.recipe import Recipe

@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from napari_invprob.devices import mover
 from napari_invprob.errors import InputError
+from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import Columns, Marks, Output, SourceTable
 from napari_invprob.jobs.sampler import Block, Sampler
@@ -17,9 +18,6 @@ from napari_invprob.screening import Screen
 from napari_invprob.settings import Choice
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
-
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
 
 CALIBRATING, CHOOSING, SOLVING = "Measuring the data", "Choosing λ", "Solving"
 IMAGING = ("noise", "regularizer", "constraint", "solver")
@@ -51,7 +49,7 @@ class Calibration(ABC):
 
     It is a dataclass of plain data: numbers, text, arrays, settings, and tuples, lists, mappings
     and dataclasses of those. A checkpoint keeps it, and a cluster is sent it. What is slow to
-    rebuild from it belongs in the cache of the block's sampler.
+    rebuild from it is `kept` by the block's sampler.
     """
 
     lam: float
@@ -71,7 +69,7 @@ class Calibration(ABC):
         """What was estimated, in one line."""
         return f"λ = {lam:.3g}"
 
-    def error(self, sampler: Sampler, lam: float) -> Steps[tuple[float, float]]:
+    def error(self, sampler: Sampler, recipe: Components, lam: float) -> Steps[tuple[float, float]]:
         """An estimate of the result's error from the data alone, or NaN; and the usual size of
         the error that this estimate cannot see. They rank the results of a comparison."""
         yield from ()
@@ -166,13 +164,13 @@ class Job(Choice):
         return self
 
     def screen(self, sampler: Sampler) -> Screen:
-        """The rules by which the defects of the sampler's channel are found."""
+        """The rules by which the defects of a channel are found, from a sampler that has none."""
         return sampler.learn_screen()
 
-    def layout(self, sampler: Sampler, recipe: Recipe) -> Layout:
+    def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         return Layout.over(sampler.stack, "YX")
 
     @abstractmethod
-    def calibrate(self, sampler: Sampler, recipe: Recipe) -> Steps[Calibration]:
+    def calibrate(self, sampler: Sampler, recipe: Components) -> Steps[Calibration]:
         """Learn from the sampler's channel. At each pause yield `None`, or an `Update` that names
         the stage."""

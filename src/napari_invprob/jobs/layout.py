@@ -39,6 +39,10 @@ class Layout:
     """How many blocks make one entry of a checkpoint."""
     idle: Collection[str] = ()
     """The outputs that have nothing to show for these data."""
+    noun: str = "pixel"
+    """What a finding calls one value of the data."""
+    sparse: bool = False
+    """Whether NaN may just mean that a value was not sampled, as in k-space."""
     enough: float = math.inf
     """The bytes beyond which larger blocks gain nothing. It caps the budget that is not given."""
 

@@ -18,15 +18,16 @@ from napari_invprob.errors import InputError
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.io.files import check_output, read_text, write_text
 from napari_invprob.jobs.base import Job
-from napari_invprob.jobs.imaging.constraints import AutoConstraint, Constraint, Unconstrained
+from napari_invprob.jobs.components import Components
+from napari_invprob.jobs.components.constraints import AutoConstraint, Constraint
+from napari_invprob.jobs.components.noise_models import AutoNoise, NoiseModel, PoissonNoise
+from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer, Scales
+from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.job import ImageJob
 from napari_invprob.jobs.imaging.models import HeldOutModel
-from napari_invprob.jobs.imaging.noise_models import AutoNoise, NoiseModel, PoissonNoise
-from napari_invprob.jobs.imaging.problem import Channel, Problem
-from napari_invprob.jobs.imaging.regularizers import AutoRegularizer, Regularizer, Scales
+from napari_invprob.jobs.imaging.problem import Problem
 from napari_invprob.jobs.lengths import check_lengths
 from napari_invprob.settings import Choice, Length, Settings, setting
-from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack, assumed_axes
 
 VERSION = 2
@@ -61,7 +62,7 @@ class Acquisition(Settings):
         return stack.replace(axes=self.axes or stack.axes).calibrated(self.pixel_size, self.z_step)
 
 
-class Recipe(Acquisition):
+class Recipe(Components, Acquisition):
     """The forward model, noise model, regularizer, constraint and solver of a reconstruction.
 
     Each component is given by name, as a mapping of its `name` and settings, or as an object.
@@ -70,34 +71,6 @@ class Recipe(Acquisition):
     >>> Recipe.from_toml(recipe.to_toml()) == recipe
     True
     """
-
-    noise: NoiseModel = setting("auto", "Noise", "How the data scatter around their mean.")
-    regularizer: Regularizer = setting("auto", "Regularizer", "What a plausible image is like.")
-    constraint: Constraint = setting(
-        "auto", "Constraint", "Which values are allowed.", advanced=True
-    )
-    solver: Solver = setting("auto", "Solver", "The method that finds the result.", advanced=True)
-    strength: float = setting(
-        1.0,
-        "Strength",
-        "Multiplies the λ chosen from the data: more is smoother or sparser, less is noisier.",
-        ge=0,
-    )
-    lam: float | None = setting(
-        None,
-        "Fixed λ",
-        "The absolute weight of the regularizer, in place of the one chosen from the data.",
-        blank="from the data",
-        advanced=True,
-        ge=0,
-    )
-    screen: bool = setting(
-        True,
-        "Screen the data",
-        "Find padding, blank planes, hot and dead pixels, cosmic rays and saturation, and keep them"
-        " from spoiling the result.",
-        advanced=True,
-    )
 
     def calibrate(self, stack: Stack) -> Stack:
         if stack.is_complex and not self.job.takes_complex:
@@ -158,8 +131,7 @@ class Recipe(Acquisition):
 
     @property
     def gives_complex(self) -> bool:
-        free = isinstance(self.resolved().constraint, Unconstrained)
-        return free and isinstance(self.job, ImageJob) and self.job.toy_model().takes_complex
+        return isinstance(self.job, ImageJob) and self.job.gives_complex(self.resolved())
 
     @property
     def usual_suffix(self) -> str:

@@ -1,26 +1,24 @@
 """A job's only way to its data: a few parts to calibrate on, and the blocks to solve."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_invprob import screening
 from napari_invprob.errors import Finding, findings_to, report, warn
 from napari_invprob.estimation.sampling import candidates, middles
+from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout, Region
 from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.screening import SATURATED, Defect, Screen
 from napari_invprob.stack import Stack, Where
 from napari_invprob.steps import Steps, recorded
 
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
-
-_KEPT = 10_000_000  # Pixels.
-
-Cache = dict[Hashable, tuple[Any, list[Finding]]]
+_KEPT = 10_000_000  # Pixels of a lazy stack that stay in memory, for each channel.
 
 
 class Block(NamedTuple):
@@ -35,6 +33,7 @@ class Block(NamedTuple):
     core: tuple[slice, ...]
     """The part of `data` whose result is kept. The rest overlaps other tiles."""
     sampler: Sampler
+    recipe: Components
     wanted: Collection[str] = ()
     """The names of the outputs to give."""
     tol_factor: float = 1.0
@@ -49,7 +48,7 @@ class Block(NamedTuple):
     def finished(self, images: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A job's images with the defects as one more, and with 0 where nothing was recorded."""
         empty = self.flags & np.uint8(Defect.PADDING | Defect.BLANK) != 0
-        if empty.any() and not self.sampler.screen.sinograms:
+        if empty.any() and self.sampler.screen.pictures:
             images = {name: _emptied(image, empty) for name, image in images.items()}
         return dict(images) | ({DEFECTS.name: self.flags} if DEFECTS.name in self.wanted else {})
 
@@ -66,42 +65,86 @@ def _emptied(image: np.ndarray, empty: np.ndarray) -> np.ndarray:
     return np.where(empty, 0, image)
 
 
-@dataclass(frozen=True)
+class Cache:
+    """What has been found out of a stack. It lasts while the data and the instrument stay the
+    same, which is what makes a new λ, solver, regularizer or method quick."""
+
+    def __init__(self) -> None:
+        self.results: dict[object, dict[Hashable, tuple[Any, list[Finding]]]] = defaultdict(dict)
+        """For each function that is `kept`, its value and findings by channel and arguments."""
+        self.planes: dict[int, dict[Hashable, np.ndarray]] = defaultdict(dict)
+        """For each channel, the first few planes and tiles that were read from a lazy stack."""
+
+
+def kept[**P, T](function: Callable[P, T]) -> Callable[P, T]:
+    """Keep a function's value in the cache of the sampler among its arguments, by the channel and
+    the other positional arguments. The value must not depend on a keyword argument, as long as
+    those stay the same. The function's findings are reported at each call."""
+
+    @wraps(function)
+    def recalling(*arguments: P.args, **keywords: P.kwargs) -> T:
+        results, key = _slot(recalling, arguments)
+        if key not in results:
+            found: list[Finding] = []
+            with findings_to(found.append):
+                results[key] = function(*arguments, **keywords), found
+        return _reported(*results[key])
+
+    return recalling
+
+
+def kept_steps[**P, T](
+    function: Callable[P, Steps[T]], only_latest: bool = False
+) -> Callable[P, Steps[T]]:
+    """`kept`, for work that pauses."""
+
+    @wraps(function)
+    def recalling(*arguments: P.args, **keywords: P.kwargs) -> Steps[T]:
+        results, key = _slot(recalling, arguments)
+        if not (result := results.get(key)):
+            if only_latest:
+                results.clear()
+            results[key] = result = yield from recorded(function(*arguments, **keywords))
+        return _reported(*result)
+
+    return recalling
+
+
+def latest_steps[**P, T](function: Callable[P, Steps[T]]) -> Callable[P, Steps[T]]:
+    """`kept_steps`, for values so large that only the latest is kept."""
+    return kept_steps(function, only_latest=True)
+
+
+def is_kept(function: object, *arguments: Hashable) -> bool:
+    """Whether a `kept` function has its value for these arguments already."""
+    results, key = _slot(function, arguments)
+    return key in results
+
+
+def _slot(function: object, arguments: tuple[Any, ...]) -> tuple[dict[Hashable, Any], Hashable]:
+    (sampler,) = (one for one in arguments if isinstance(one, Sampler))
+    key = tuple(sampler.channel if one is sampler else one for one in arguments)
+    return sampler.cache.results[function], key
+
+
+def _reported[T](value: T, findings: list[Finding]) -> T:
+    for finding in findings:
+        report(finding)
+    return value
+
+
+@dataclass(frozen=True, eq=False)
 class Sampler:
-    """One channel of the data. Its cache lasts while the data and the instrument stay the same,
-    which is what makes a new λ, solver, regularizer or method quick."""
+    """One channel of the data, read in parts."""
 
     stack: Stack
-    recipe: Recipe
     channel: int = 0
-    cache: Cache = field(default_factory=dict)
+    cache: Cache = field(default_factory=Cache)
+    rules: Callable[[Sampler], Screen] | None = None
+    """It learns the `screen` from a sampler that has none."""
 
     def of(self, channel: int) -> Sampler:
         return replace(self, channel=channel)
-
-    def once[T](self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gave for this key and channel. Its findings are reported each time."""
-        if not self.knows(key):
-            found: list[Finding] = []
-            with findings_to(found.append):
-                value = make()
-            self.cache[self.channel, key] = value, found
-        return self._recalled(key)
-
-    def once_in_steps[T](self, key: Hashable, make: Callable[[], Steps[T]]) -> Steps[T]:
-        """`once`, for work that pauses."""
-        if not self.knows(key):
-            self.cache[self.channel, key] = yield from recorded(make())
-        return self._recalled(key)
-
-    def knows(self, key: Hashable) -> bool:
-        return (self.channel, key) in self.cache
-
-    def _recalled(self, key: Hashable) -> Any:
-        value, found = self.cache[self.channel, key]
-        for finding in found:
-            report(finding)
-        return value
 
     def places(self, axes: str) -> list[dict[str, int]]:
         """The position of each of the channel's images that spans `axes`."""
@@ -110,10 +153,8 @@ class Sampler:
 
     @property
     def screen(self) -> Screen:
-        """The rules by which the channel's defects are found."""
-        if not self.recipe.screen:
-            return Screen()
-        return self.once("screen", lambda: self.recipe.job.screen(self))
+        """The rules by which the channel's defects are found. They are learnt on first use."""
+        return _screen(replace(self, rules=None), rules=self.rules) if self.rules else Screen()
 
     def learn_screen(self, width: float | None = None) -> Screen:
         """The rules for images in which a point has the σ `width`, in pixels, if that is known."""
@@ -125,17 +166,17 @@ class Sampler:
         stack = self.stack
         if axes != "YX" or isinstance(stack.data, np.ndarray):
             return stack.load(where, axes)
-        kept, _ = self.cache.setdefault((self.channel, "planes"), ({}, []))
+        planes = self.cache.planes[self.channel]
         place = tuple(where.get(axis) for axis in stack.axes if axis not in axes)
-        if place in kept:
-            return kept[place][where.get("Y", slice(None)), where.get("X", slice(None))].copy()
-        if (key := (place, str(where.get("Y")), str(where.get("X")))) in kept:
-            return kept[key].copy()
+        if place in planes:
+            return planes[place][where.get("Y", slice(None)), where.get("X", slice(None))].copy()
+        if (key := (place, str(where.get("Y")), str(where.get("X")))) in planes:
+            return planes[key].copy()
         data = stack.load(where, axes)
         whole = data.shape == (stack.sizes["Y"], stack.sizes["X"])
-        held = sum(one.size for one in list(kept.values()))
-        if held + data.size <= _KEPT and len(kept) < (64 if whole else 256):
-            kept[place if whole else key] = data.copy()
+        held = sum(one.size for one in list(planes.values()))
+        if held + data.size <= _KEPT and len(planes) < (64 if whole else 256):
+            planes[place if whole else key] = data.copy()
         return data
 
     def load(self, where: Where, axes: str) -> np.ndarray:
@@ -155,9 +196,7 @@ class Sampler:
         flags = screen.flags(data, (starts["Y"], starts["X"]))
         y, x = (slice(box[axis].start - i, box[axis].stop - i) for axis, i in starts.items())
         data, flags = (np.ascontiguousarray(values[..., y, x]) for values in (data, flags))
-        if screen.sinograms:  # After a logarithm, a saturated value is no lower bound.
-            return np.where(flags, np.float32(np.nan), data), flags
-        return screening.masked(data, flags) if flags.any() else data, flags
+        return screen.masked(data, flags) if flags.any() else data, flags
 
     def tiles(
         self,
@@ -179,7 +218,7 @@ class Sampler:
             tiles.append(tile)
         return [tile for tile in tiles if not np.isnan(tile).all()] or tiles[:1]
 
-    def block(self, layout: Layout, region: Region, core: Region) -> Block:
+    def block(self, layout: Layout, recipe: Components, region: Region, core: Region) -> Block:
         """The block that covers `region`, of which `core` is kept."""
         position = {axis: part.start for axis, part in region.items() if axis not in layout.axes}
         window = {axis: region[axis] for axis in layout.axes}
@@ -189,10 +228,12 @@ class Sampler:
         )
         data, flags = self.screened({**position, **window}, layout.axes)
         screening.report(flags[inner])
-        # In k-space, which is not screened, NaN may just mean that a value was not sampled.
-        told = layout.aligned or DEFECTS in self.recipe.job.outputs
-        if told and (count := int(np.count_nonzero(flags[inner] == Defect.MISSING))):
-            what = "bin" if self.screen.sinograms else "pixel" if layout.aligned else "measurement"
-            cause = f"{{count}} {what}(s) are NaN or infinite, and were treated as unmeasured."
-            warn(cause, code="unmeasured", count=count)
-        return Block(data, position, window, inner, self, flags=flags)
+        if not layout.sparse and (count := int(np.count_nonzero(flags[inner] == Defect.MISSING))):
+            cause = "(s) are NaN or infinite, and were treated as unmeasured."
+            warn(f"{{count}} {layout.noun}{cause}", code="unmeasured", count=count)
+        return Block(data, position, window, inner, self, recipe, flags=flags)
+
+
+@kept
+def _screen(raw: Sampler, *, rules: Callable[[Sampler], Screen]) -> Screen:
+    return rules(raw)

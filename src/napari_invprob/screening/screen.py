@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,13 +49,13 @@ class Screen:
     eight_bits: bool = False
     shape: tuple[int, ...] = ()
     """The size of a whole plane."""
-    sinograms: bool = False
-    """Whether the planes are whole sinograms, which are judged each by itself."""
+    pictures: ClassVar[bool] = True
+    """Whether the planes show the specimen, so that a result is empty where they are."""
 
     @property
     def idle(self) -> bool:
         """Whether it has no rules."""
-        return not (self.shape or self.padding or self.spikes or self.sinograms)
+        return not (self.shape or self.padding or self.spikes)
 
     @property
     def margin(self) -> int:
@@ -66,8 +67,6 @@ class Screen:
 
         Further than `margin` from a cut, a part of a plane gets the same flags as the whole.
         """
-        if self.sinograms:
-            return find_in_sinogram(data)
         planes = data.astype(np.float32, copy=False).reshape(-1, *data.shape[-2:])
         flags = np.zeros(planes.shape, np.uint8)
         if self.padding:
@@ -93,6 +92,23 @@ class Screen:
             if level is not None and level >= self.highest:
                 flags[k][values == level] = Defect.SATURATED
         return flags.reshape(data.shape)
+
+    def masked(self, data: np.ndarray, flags: np.ndarray) -> np.ndarray:
+        """A copy of the data with NaN for what their flags leave unmeasured."""
+        return masked(data, flags)
+
+
+class SinogramScreen(Screen):
+    """The rules for whole sinograms, which are judged each by itself."""
+
+    pictures = idle = False
+
+    def flags(self, data: np.ndarray, corner: tuple[int, int] = (0, 0)) -> np.ndarray:
+        return find_in_sinogram(data)
+
+    def masked(self, data: np.ndarray, flags: np.ndarray) -> np.ndarray:
+        """After a logarithm, a saturated value is no lower bound."""
+        return np.where(flags, np.float32(np.nan), data)
 
 
 def learn(

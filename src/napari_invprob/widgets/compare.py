@@ -14,7 +14,7 @@ from napari_invprob.engine.sweep import Column, Sweep, geometric, variants
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.table import write_table
-from napari_invprob.jobs.imaging.regularizers import Regularizer
+from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.points import Points, Sources
 from napari_invprob.settings import Choice

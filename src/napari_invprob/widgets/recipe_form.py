@@ -6,7 +6,7 @@ from napari.components import ViewerModel
 
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import Job
-from napari_invprob.jobs.imaging.regularizers import Regularizer, Unregularized
+from napari_invprob.jobs.components.regularizers import Regularizer, Unregularized
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack

@@ -15,7 +15,7 @@ from napari_invprob.engine.progress import Progress, calibrating
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.jobs.base import Job
-from napari_invprob.jobs.imaging.regularizers import Unregularized
+from napari_invprob.jobs.components.regularizers import Unregularized
 from napari_invprob.jobs.outputs import RESULT, TableOutput
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.steps import Steps

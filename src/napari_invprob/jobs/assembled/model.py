@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from napari_invprob import screening
 from napari_invprob.arrays import Shape, inner, is_complex, norm, real
 from napari_invprob.errors import warn
 from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
-from napari_invprob.jobs.imaging.models import ForwardModel, HeldOutModel, Reading, Validation
-from napari_invprob.jobs.imaging.noise_models import NoiseModel
-from napari_invprob.jobs.imaging.regularizers import Scales
+from napari_invprob.jobs.components.noise_models import NoiseModel
+from napari_invprob.jobs.components.regularizers import Scales
+from napari_invprob.jobs.imaging.models import HeldOutModel, Reading, Validation
 from napari_invprob.operators import Map, Operator
 from napari_invprob.operators.map import Chain
 
@@ -29,7 +30,7 @@ class Assembly(HeldOutModel):
         self.tiled: Callable[[Shape], Assembly] | None = None
         """Gives the model of data of another shape, if the job states an overlap."""
 
-    def for_region(self, shape: Shape, corner: Sequence[int] | None = None) -> ForwardModel:
+    def for_region(self, shape: Shape, corner: Sequence[int] | None = None) -> Assembly:
         return self.tiled(shape) if self.tiled and shape != self.data_shape else self
 
     @property
@@ -63,7 +64,7 @@ class Assembly(HeldOutModel):
     def _dtype(self) -> type:
         return np.complex64 if self.takes_complex else np.float32
 
-    def for_data(self, data: np.ndarray, where: object) -> tuple[ForwardModel, np.ndarray]:
+    def for_data(self, data: np.ndarray, where: object) -> tuple[Self, np.ndarray]:
         return self, data.astype(np.complex64, copy=False) if self.gives_complex else data
 
     def start(self, data: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The settings of compressive sensing."""
 
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -25,9 +25,6 @@ from napari_invprob.operators import Noiselet
 from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
-
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
 
 
 class CompressiveSensing(ImageJob):
@@ -156,7 +153,7 @@ class CompressiveSensing(ImageJob):
             whitener(noise, shape[0]) if noise is not None and "C" in axes else None,
         ).at(stack.images(axes)[0])
 
-    def learn(self, sampler: Sampler, recipe: Recipe) -> Steps[Self]:
+    def learn(self, sampler: Sampler) -> Steps[Self]:
         """Nothing is learnt, but k-space that the settings do not fit is told of."""
         stack, axes = sampler.stack, "C" * self._coils(sampler.stack) + "YX"
         if self.transform == "fourier":

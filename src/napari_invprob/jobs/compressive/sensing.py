@@ -11,12 +11,12 @@ from napari_invprob.arrays import Shape, inner, norm
 from napari_invprob.costs import Cost
 from napari_invprob.errors import InputError, note, warn
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.jobs.components.noise_models import NoiseModel
+from napari_invprob.jobs.components.regularizers import Scales
 from napari_invprob.jobs.compressive import coils
 from napari_invprob.jobs.compressive.companions import PerImage
 from napari_invprob.jobs.compressive.reduction import fewer_coils, slab
-from napari_invprob.jobs.imaging.models import ForwardModel, HeldOutModel, Reading, Validation
-from napari_invprob.jobs.imaging.noise_models import NoiseModel
-from napari_invprob.jobs.imaging.regularizers import Scales
+from napari_invprob.jobs.imaging.models import HeldOutModel, Reading, Validation
 from napari_invprob.operators import DFT, Noiselet, Operator
 from napari_invprob.operators.coils import Sensitivities
 from napari_invprob.solvers.piecewise_flat import recover_flat
@@ -47,6 +47,8 @@ class Sensing(HeldOutModel):
     whitener: np.ndarray | None = None
     maps: np.ndarray | None = None
     """(set, coil, ...). With two sets, the unknown has an image for each."""
+
+    proves = True
 
     def __post_init__(self) -> None:
         self.image_axes, self.takes_complex = self.axes.removeprefix("C"), self.fourier
@@ -85,9 +87,7 @@ class Sensing(HeldOutModel):
             data = np.where(np.isnan(data).all(self._waves, keepdims=True), np.float32(0), data)
         return np.where(mask, data, np.float32(np.nan))
 
-    def for_data(
-        self, data: np.ndarray, where: Mapping[str, int]
-    ) -> tuple[ForwardModel, np.ndarray]:
+    def for_data(self, data: np.ndarray, where: Mapping[str, int]) -> tuple[Sensing, np.ndarray]:
         data = self._measured(data, self.mask(where) if self.mask else None)
         if not self.fourier:
             return self, data

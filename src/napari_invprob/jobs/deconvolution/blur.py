@@ -75,13 +75,13 @@ class Blur(SureModel):
         blur = self.kernels.seen_through(self.view) if self._thin_grid() else self.operator
         return blur(self.unknown(image))
 
-    def for_signal(self, signal: np.ndarray, measured: np.ndarray) -> Steps[SureModel]:
+    def for_signal(self, signal: np.ndarray, measured: np.ndarray) -> Steps[Blur]:
         if (grid := self._thin_grid()) is None:
             return self
         haze = yield from grid.haze(self.kernels, signal, measured)
         return _HazyBlur(self.kernels, self.spacing, grid, haze)
 
-    def proxy(self, data: np.ndarray) -> tuple[SureModel, np.ndarray]:
+    def proxy(self, data: np.ndarray) -> tuple[Blur, np.ndarray]:
         """Of a volume, its busiest part."""
         if data.ndim < 3 or data.size <= _PROXY:
             return self, data

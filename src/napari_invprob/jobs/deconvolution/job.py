@@ -1,7 +1,7 @@
 """The settings of deconvolution."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -10,7 +10,6 @@ from napari_invprob.errors import warn
 from napari_invprob.jobs.deconvolution.blur import Blur
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.jobs.deconvolution.learning import learnt_psf
-from napari_invprob.jobs.imaging.calibration import Calibrator
 from napari_invprob.jobs.imaging.job import IMAGE, NOISE_MAP, PREDICTED, RESIDUAL, ImageJob
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction
@@ -23,9 +22,6 @@ from napari_invprob.psf.optics import completed, is_copied
 from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
-
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
 
 
 def _psf_used(outcome: Outcome) -> Stack:
@@ -111,8 +107,8 @@ class Deconvolution(ImageJob):
         spacing = tuple(steps[a] / steps["X"] if {a, "X"} <= set(steps) else 1.0 for a in axes)
         return Blur(kernels, shape, spacing, self.boundary == "periodic")
 
-    def learn(self, sampler: Sampler, recipe: Recipe) -> Steps[Self]:
-        nominal = Calibrator(self, sampler).model
+    def learn(self, sampler: Sampler) -> Steps[Self]:
+        nominal = self.model_for(sampler)
         assert isinstance(nominal, Blur)
         psf = completed(self.psf, sampler.stack, sampler.channel)
         psf = yield from learnt_psf(psf, nominal.kernel, sampler, self.refine_psf)
@@ -122,7 +118,7 @@ class Deconvolution(ImageJob):
         """Of settings that have learnt from the sampler's channel."""
         sampling, model = (
             Sampling.of(sampler.stack, sampler.channel),
-            Calibrator(self, sampler).model,
+            self.model_for(sampler),
         )
         assert isinstance(model, Blur)
         return PSFView(model.kernel, steps_of(sampling), self.psf.nyquist(sampling))

@@ -10,9 +10,9 @@ from napari_invprob.errors import Finding, report
 from napari_invprob.estimation.correlation import Colour, dark_parts, is_smoothed
 from napari_invprob.estimation.filling import faded
 from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
+from napari_invprob.jobs.components.noise_models import AutoNoise, NoiseModel
+from napari_invprob.jobs.components.regularizers import Regularizer, Scales
 from napari_invprob.jobs.imaging.models import SureModel
-from napari_invprob.jobs.imaging.noise_models import AutoNoise, NoiseModel
-from napari_invprob.jobs.imaging.regularizers import Regularizer, Scales
 
 _QUIETEST = 1e-3  # Of the contrast. No model of an instrument is more exact than this.
 _CORRELATED = Finding(

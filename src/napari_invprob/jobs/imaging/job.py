@@ -2,26 +2,24 @@
 
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import findings_to
-from napari_invprob.jobs.base import Calibration, Job
-from napari_invprob.jobs.imaging.calibration import Calibrator
-from napari_invprob.jobs.imaging.models import ForwardModel
+from napari_invprob.jobs.base import Calibration
+from napari_invprob.jobs.components import Components
+from napari_invprob.jobs.components.constraints import Unconstrained
+from napari_invprob.jobs.components.regularizers import Regularizer, Scales
+from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction, Unchanged
-from napari_invprob.jobs.imaging.regularizers import Regularizer, Scales
 from napari_invprob.jobs.layout import Layout
-from napari_invprob.jobs.outputs import RESULT, ImageOutput, Output
-from napari_invprob.jobs.sampler import Sampler
+from napari_invprob.jobs.outputs import DEFECTS, RESULT, ImageOutput, Output
+from napari_invprob.jobs.sampler import Sampler, kept_steps
 from napari_invprob.screening import Screen
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
-
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
 
 IMAGE = ImageOutput(RESULT, "the result")
 PREDICTED = ImageOutput(
@@ -57,7 +55,7 @@ PHASE = ImageOutput(
 )
 
 
-class ImageJob(Job):
+class ImageJob(ModelledJob):
     """A job whose result is an image, which the recipe's regularizer and solver find.
 
     Its model's `views` fill any outputs that it declares besides these.
@@ -72,10 +70,6 @@ class ImageJob(Job):
     """What `auto` may stand for, the best first."""
 
     @abstractmethod
-    def model(self, stack: Stack, channel: int) -> ForwardModel:
-        """The instrument. Before `learn` it may be a nominal one, of the right axes and sizes."""
-
-    @abstractmethod
     def toy_model(self) -> ForwardModel:
         """A tiny model of the same structure, on which solvers can be asked whether they fit."""
 
@@ -87,11 +81,15 @@ class ImageJob(Job):
         """For a simulation: the job whose result is like `image`, and a stack like its data."""
         return self, image
 
-    def learn(self, sampler: Sampler, recipe: Recipe) -> Steps[Self]:
+    def learn(self, sampler: Sampler) -> Steps[Self]:
         """These settings, completed from the sampler's channel. What changes is stored with the
         result. It is asked once for all regularizers and solvers."""
         yield from ()
         return self
+
+    def gives_complex(self, recipe: Components) -> bool:
+        """Whether its result is complex under these components, of which none is automatic."""
+        return isinstance(recipe.constraint, Unconstrained) and self.toy_model().takes_complex
 
     def passes_through(self, stack: Stack, channel: int) -> bool:
         """Whether a channel is to be copied into the result as it is."""
@@ -103,14 +101,14 @@ class ImageJob(Job):
         if self.passes_through(stack, channel):
             return Screen()
         with findings_to(lambda _: None):
-            width = Calibrator(self, sampler).model.spot_width
+            width = self.model_for(sampler).spot_width
         return Screen() if width is None else sampler.learn_screen(width)
 
-    def layout(self, sampler: Sampler, recipe: Recipe) -> Layout:
+    def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         stack, frame = sampler.stack, self.result_for(sampler.stack)
-        dtype = np.dtype(np.complex64 if recipe.gives_complex else np.float32)
+        dtype = np.dtype(np.complex64 if self.gives_complex(recipe) else np.float32)
         solved = [c for c in range(frame.channels) if not self.passes_through(stack, c)] or [0]
-        models = [Calibrator(self, sampler.of(channel)).model for channel in solved]
+        models = [self.model_for(sampler.of(channel)) for channel in solved]
         return Layout(
             stack,
             models[0].axes,
@@ -122,14 +120,20 @@ class ImageJob(Job):
             bool(models[0].overlap),
             np.complex64 if models[0].gives_complex else np.float32,
             preview=600_000,
-            idle=() if recipe.gives_complex else (PHASE.name,),
+            idle=() if self.gives_complex(recipe) else (PHASE.name,),
+            noun="pixel" if models[0].aligned else "measurement",
+            sparse=DEFECTS not in self.outputs,
         )
 
-    def calibrate(self, sampler: Sampler, recipe: Recipe) -> Steps[Calibration]:
+    def calibrate(self, sampler: Sampler, recipe: Components) -> Steps[Calibration]:
         if self.passes_through(sampler.stack, sampler.channel):
             return Unchanged()
-        job = yield from sampler.once_in_steps("learnt", lambda: self.learn(sampler, recipe))
-        return (yield from Reconstruction.of(Calibrator(job, sampler)))
+        learnt = yield from self._learnt(sampler)
+        return (yield from Reconstruction.of(self, learnt, sampler, recipe))
+
+    @kept_steps
+    def _learnt(self, sampler: Sampler) -> Steps[Self]:
+        return self.learn(sampler)
 
 
 def _values(model: ForwardModel, regularizer: Regularizer, shape: Shape) -> float:

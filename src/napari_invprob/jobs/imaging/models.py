@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from napari_invprob.arrays import Shape
 from napari_invprob.costs import Cost
 from napari_invprob.estimation.correlation import Colour
 from napari_invprob.estimation.noise import NoiseLevel
-from napari_invprob.jobs.imaging.noise_models import NoiseModel
-from napari_invprob.jobs.imaging.regularizers import Scales
+from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.components.noise_models import NoiseModel
+from napari_invprob.jobs.components.regularizers import Scales
+from napari_invprob.jobs.sampler import Sampler, kept
 from napari_invprob.operators import Identity, Operator
+from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
 
 
@@ -37,6 +40,8 @@ class ForwardModel(ABC):
     """What the data hold besides the image's share."""
     takes_complex = False
     """Whether the unknown is complex, unless a constraint bounds it."""
+    proves = False
+    """Whether it knows an `exact` method."""
     aligned = False
     """Whether the data are an image on the result's own grid."""
     overlap: Mapping[str, int] = {}
@@ -52,7 +57,7 @@ class ForwardModel(ABC):
     def gives_complex(self) -> bool:
         return self.takes_complex
 
-    def for_region(self, shape: Shape, corner: Sequence[int] | None = None) -> ForwardModel:
+    def for_region(self, shape: Shape, corner: Sequence[int] | None = None) -> Self:
         """The model of a tile of the data, which begins at `corner` if that is known."""
         return self
 
@@ -60,11 +65,11 @@ class ForwardModel(ABC):
         """Raise if the data cannot have this noise."""
         return
 
-    def for_noise(self, noise: NoiseLevel) -> ForwardModel:
+    def for_noise(self, noise: NoiseLevel) -> Self:
         """The model with which data of this noise are solved."""
         return self
 
-    def for_signal(self, signal: np.ndarray, measured: np.ndarray) -> Steps[ForwardModel]:
+    def for_signal(self, signal: np.ndarray, measured: np.ndarray) -> Steps[Self]:
         """A model that suits only these data, less their offset, and is more exact or quicker."""
         yield from ()
         return self
@@ -73,9 +78,7 @@ class ForwardModel(ABC):
         """Report it if a result with an automatic λ is far from explaining the data."""
         return
 
-    def for_data(
-        self, data: np.ndarray, where: Mapping[str, int]
-    ) -> tuple[ForwardModel, np.ndarray]:
+    def for_data(self, data: np.ndarray, where: Mapping[str, int]) -> tuple[Self, np.ndarray]:
         """The model of what was loaded at `where`, and that as the operator would give it, with NaN
         for what is unmeasured."""
         return self, data
@@ -104,6 +107,13 @@ class ForwardModel(ABC):
         """Images to show beside the result, by the names of their outputs."""
         return {}
 
+    def exact(
+        self, data: np.ndarray, fit: Cost, constraint: Cost
+    ) -> Generator[np.ndarray, None, np.ndarray | None]:
+        """Attempts at an unknown that the data prove to be right, and that one if it is found."""
+        yield from ()
+        return None
+
 
 class SureModel(ForwardModel):
     """Its data are an image, on crops of which the noise is measured and SURE chooses λ."""
@@ -119,7 +129,7 @@ class SureModel(ForwardModel):
         """W, such that ‖W(H x̂ − H x)‖ follows the error of the image, as far as data can."""
         return Identity(self.operator.out_shape)
 
-    def proxy(self, data: np.ndarray) -> tuple[SureModel, np.ndarray]:
+    def proxy(self, data: np.ndarray) -> tuple[Self, np.ndarray]:
         """A model and a part of these data that are quicker to solve, and ask for the same λ."""
         return self, data
 
@@ -170,9 +180,15 @@ class HeldOutModel(ForwardModel):
     def candidates(self, noise: NoiseLevel) -> tuple[str, ...]:
         """The regularizers among which the held-out data choose, for `auto`."""
 
-    def exact(
-        self, data: np.ndarray, fit: Cost, constraint: Cost
-    ) -> Generator[np.ndarray, None, np.ndarray | None]:
-        """Attempts at an unknown that the data prove to be right, and that one if it is found."""
-        yield from ()
-        return None
+
+class ModelledJob(Job):
+    """A job that has a forward model."""
+
+    @abstractmethod
+    def model(self, stack: Stack, channel: int) -> ForwardModel:
+        """The instrument. Before `learn` it may be a nominal one, of the right axes and sizes."""
+
+    @kept
+    def model_for(self, sampler: Sampler) -> ForwardModel:
+        """The `model` of the sampler's channel, which is built once."""
+        return self.model(sampler.stack, sampler.channel)

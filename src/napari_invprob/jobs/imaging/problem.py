@@ -1,8 +1,9 @@
 """One image's objective, from the components that a recipe names."""
 
-from collections.abc import Generator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -12,58 +13,67 @@ from napari_invprob.costs.censored import Censored
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.devices import mover
 from napari_invprob.estimation.filling import filled
+from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.jobs.components.constraints import Constraint, Positive, Unconstrained
+from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.imaging.channel import Channel
-from napari_invprob.jobs.imaging.constraints import Constraint, Positive, Unconstrained
 from napari_invprob.jobs.imaging.models import ForwardModel
-from napari_invprob.jobs.imaging.regularizers import Regularizer
 from napari_invprob.operators import Map, RealValued
 from napari_invprob.solvers import MLEM, AutoSolver, Solver
+from napari_invprob.steps import Steps, last_of
 
 _PILOT_ITERATIONS = 15
 
 
-class Problem:
+@dataclass(frozen=True, eq=False)
+class Problem[M: ForwardModel]:
     """D(Hx, y) + λ R(x) under a constraint, for an unknown x that is the image less the offset.
 
-    `data` is in single precision, and NaN where unmeasured. `model` is the one for these data.
-    Where `saturated` is true, they are lower bounds.
+    It is frozen, so what it caches cannot go stale. `dataclasses.replace` gives another.
     """
 
-    def __init__(
-        self,
-        data: np.ndarray,
-        channel: Channel,
-        regularizer: Regularizer,
-        constraint: Constraint,
-        model: ForwardModel,
-        saturated: np.ndarray | None = None,
-    ) -> None:
-        self.saturated = saturated
-        self.data, self.channel, self.noise, self.model = data, channel, channel.noise, model
-        self.regularizer, self.constraint = regularizer, constraint
-        self.measured = np.isfinite(data)
-        self.unmeasured = data.size - int(np.count_nonzero(self.measured))
-        # Counts plus read² / gain have the variance of photon noise and read noise together.
-        self.background = self.noise.read**2 / self.noise.gain if self.noise.gain else 0.0
-        self.local = model.aligned
-        self.offset = np.float32(self.noise.offset if self.local else 0)
-        """Of the image."""
-        self.move = mover()
-        """It takes arrays to the device that solves, if that is not NumPy's."""
-        self._pilot: np.ndarray | None = None
-        self.bounded = model.takes_complex and not isinstance(constraint, Unconstrained)
+    data: np.ndarray
+    """The data y, in single precision, with NaN where they are unmeasured."""
+    channel: Channel
+    regularizer: Regularizer
+    constraint: Constraint
+    model: M
+    """The model H of these very data."""
+    saturated: np.ndarray | None = None
+    """True where the data are only lower bounds."""
+    pilot: np.ndarray | None = None
+    """A first reconstruction, to which the regularizer adapts."""
+    move: Callable[[np.ndarray], Array] | None = field(default_factory=mover, init=False)
+    """It takes arrays to the device that solves, if that is not NumPy's."""
 
-    def under(self, regularizer: Regularizer) -> Problem:
-        parts = self.channel, regularizer, self.constraint, self.model
-        return Problem(self.data, *parts, self.saturated)
+    @property
+    def noise(self) -> NoiseLevel:
+        return self.channel.noise
 
-    def with_model(self, model: ForwardModel) -> Problem:
-        if model is self.model:
-            return self
-        parts = self.channel, self.regularizer, self.constraint, model
-        return Problem(self.data, *parts, self.saturated)
+    @cached_property
+    def measured(self) -> np.ndarray:
+        return np.isfinite(self.data)
 
-    def own_model(self) -> Generator[None, None, ForwardModel]:
+    @cached_property
+    def unmeasured(self) -> int:
+        return self.data.size - int(np.count_nonzero(self.measured))
+
+    @property
+    def background(self) -> float:
+        """Counts plus read² / gain have the variance of photon noise and read noise together."""
+        return self.noise.read**2 / self.noise.gain if self.noise.gain else 0.0
+
+    @property
+    def offset(self) -> np.float32:
+        """The offset of the image, which has that of the data only if they are an image too."""
+        return np.float32(self.noise.offset if self.model.aligned else 0)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the constraint makes a complex unknown real."""
+        return self.model.takes_complex and not isinstance(self.constraint, Unconstrained)
+
+    def own_model(self) -> Steps[M]:
         """The model for these very data. Without a regularizer the path of the solver is the
         method, so that keeps the plain one."""
         if not self.prior.terms:
@@ -71,10 +81,8 @@ class Problem:
         exact = self.measured if self.saturated is None else self.measured & ~self.saturated
         return (yield from self.model.for_signal(self.signal, exact))
 
-    def with_data(self, data: np.ndarray) -> Problem:
-        other = Problem(data, self.channel, self.regularizer, self.constraint, self.model)
-        other.prior = self.prior
-        return other
+    def with_data(self, data: np.ndarray) -> Self:
+        return replace(self, data=data, saturated=None)
 
     @cached_property
     def signal(self) -> np.ndarray:
@@ -83,7 +91,7 @@ class Problem:
         signal = self.data - self.noise.offset if self.noise.offset else self.data
         if not self.unmeasured:
             return signal
-        if self.unmeasured == signal.size or not self.local:
+        if self.unmeasured == signal.size or not self.model.aligned:
             return np.nan_to_num(signal)
         return filled(signal)
 
@@ -97,7 +105,7 @@ class Problem:
     @property
     def cut_off(self) -> bool:
         """Whether more of the data lie below a non-negativity constraint than noise explains."""
-        if self.noise.gain or not self.local or not isinstance(self.constraint, Positive):
+        if self.noise.gain or not self.model.aligned or not isinstance(self.constraint, Positive):
             return False
         return bool(np.mean(self.signal < -4 * self.noise.read) > 0.02)
 
@@ -146,27 +154,16 @@ class Problem:
         scales = replace(self.channel.scales, pilot=self.pilot)
         return self.regularizer.cost(self.model.unknown_shape, self.model.spacing, scales)
 
-    @property
-    def pilot(self) -> np.ndarray | None:
-        """A first reconstruction, to which the regularizer adapts."""
-        return self._pilot
-
-    @pilot.setter
-    def pilot(self, pilot: np.ndarray | None) -> None:
-        self._pilot = pilot
-        vars(self).pop("prior", None)  # It may have been made without.
-
-    def adapt(self, share: float = 1.0) -> Generator[None]:
-        """Make any `pilot` that the regularizer needs. The data are a `share` of the channel's."""
-        if self.pilot is not None or not (guide := self.regularizer.guide()):
-            return
-        objective = self.under(guide).objective(self.channel.first_guess(guide) * share**0.5)
+    def make_pilot(self, share: float = 1.0) -> Steps[np.ndarray | None]:
+        """Any `pilot` that the regularizer needs. The data are a `share` of the channel's."""
+        if not (guide := self.regularizer.guide()):
+            return None
+        lam = self.channel.first_guess(guide) * share**0.5
+        objective = replace(self, regularizer=guide).objective(lam)
         solver: Solver = MLEM(iterations=_PILOT_ITERATIONS)
         if solver.objection(objective):
             solver = AutoSolver(iterations=_PILOT_ITERATIONS)
-        for last in solver.iterate(objective, solver.cold_start(self.start())):  # noqa: B007
-            yield
-        self.pilot = last.x
+        return (yield from last_of(solver.iterate(objective, solver.cold_start(self.start())))).x
 
     def objective(self, lam: float) -> Cost:
         return self.fit + lam * self.prior + self.bounds

@@ -2,36 +2,46 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from napari_invprob.arrays import relative_change
 from napari_invprob.costs import Cost
+from napari_invprob.devices import device
 from napari_invprob.errors import warn
 from napari_invprob.estimation.clipping import unclipped
 from napari_invprob.estimation.filling import filled
 from napari_invprob.jobs.base import SOLVING, Calibration, Update
-from napari_invprob.jobs.imaging.calibration import Calibrator
-from napari_invprob.jobs.imaging.problem import Channel, Problem
-from napari_invprob.jobs.imaging.regularizers import Regularizer
+from napari_invprob.jobs.components import Components
+from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer
+from napari_invprob.jobs.imaging.channel import Channel
+from napari_invprob.jobs.imaging.criterion import Criterion
+from napari_invprob.jobs.imaging.held_out import HeldOut
+from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob, SureModel
+from napari_invprob.jobs.imaging.problem import Problem
+from napari_invprob.jobs.imaging.sure import Sure
 from napari_invprob.jobs.imaging.uncertainty import noise_map, tell_resolution
 from napari_invprob.jobs.imaging.verdict import judged
 from napari_invprob.jobs.outputs import RESULT
-from napari_invprob.jobs.sampler import Block, Sampler
+from napari_invprob.jobs.sampler import Block, Sampler, latest_steps
 from napari_invprob.screening import Defect
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
 from napari_invprob.steps import Steps, yielding
 
-if TYPE_CHECKING:
-    from napari_invprob.jobs.imaging.job import ImageJob
-
 RECOVERING = "Looking for a piecewise-flat image that fits exactly"
 SPLITTING = "Solving halves of the photons, for the noise map"
+_PREDICTED = ("predicted", "reblurred")  # The names under which jobs give H x.
+
+
+def criterion_for(job: ModelledJob, sampler: Sampler, recipe: Components) -> Criterion:
+    """The criterion that the job's model calls for."""
+    kind = Sure if isinstance(job.model_for(sampler), SureModel) else HeldOut
+    return kind(job, recipe.noise, recipe.constraint)
 
 
 @dataclass(frozen=True)
@@ -44,13 +54,12 @@ class Unchanged(Calibration):
         return "left unchanged"
 
     def solve(self, block: Block, lam: float, warm: Update | None) -> Iterator[Update | None]:
-        alike = [own.name for own in block.sampler.recipe.job.outputs if own.contrast == "data"]
-        yield Update(images=lambda: dict.fromkeys([RESULT, *alike], np.nan_to_num(block.data)))
+        yield Update(images=lambda: dict.fromkeys([RESULT, *_PREDICTED], np.nan_to_num(block.data)))
 
 
 @dataclass(frozen=True)
 class Reconstruction(Calibration):
-    job: ImageJob
+    job: ModelledJob
     """The settings, with what was learnt from the data."""
     channel: Channel
     regularizer: Regularizer | None
@@ -65,20 +74,25 @@ class Reconstruction(Calibration):
     """Their number, if it was chosen from the data."""
 
     @classmethod
-    def of(cls, calibrator: Calibrator) -> Steps[Reconstruction]:
-        job, model, given = calibrator.job, calibrator.model, calibrator.recipe.job.to_dict()
-        learnt = {name: value for name, value in job.to_dict().items() if value != given.get(name)}
-        channel = replace(calibrator.channel(), robust=None)
+    def of(
+        cls, given: ModelledJob, job: ModelledJob, sampler: Sampler, recipe: Components
+    ) -> Steps[Reconstruction]:
+        """`job` is the `given` one, with what it has learnt from the sampler's channel."""
+        criterion, before = criterion_for(job, sampler, recipe), given.to_dict()
+        learnt = {name: value for name, value in job.to_dict().items() if value != before.get(name)}
+        model, channel = job.model_for(sampler), criterion.channel(sampler)
         found = cls(job, channel, None, 0.0, model.overlap, learnt, model.aligned)
-        if calibrator.tries_exact and (yield from _typical_exactly(calibrator)) is not None:
-            return found
-        regularizer, lam, _ = yield from calibrator.selection()
+        if isinstance(criterion, HeldOut) and _tries_exact(model, recipe):
+            typical = criterion.typical(sampler)
+            problem = criterion.problem(typical, channel, recipe.regularizer)
+            where = criterion, *typical.position.values()
+            if (yield from _exactly(sampler, where, problem=problem)) is not None:
+                return found
+        chosen, iterations = (yield from criterion.selection(sampler, recipe)), None
+        if getattr(recipe.solver, "iterations", None) == "auto":
+            iterations = yield from criterion.iterations(sampler, recipe, chosen)
         return replace(
-            found,
-            regularizer=regularizer,
-            lam=lam,
-            fades=bool(calibrator.middle()),
-            iterations=(yield from calibrator.iterations(regularizer, lam)),
+            found, **chosen._asdict(), fades=criterion.fades(sampler), iterations=iterations
         )
 
     @property
@@ -93,10 +107,14 @@ class Reconstruction(Calibration):
         chosen |= {} if noise.gain else {"sigma": noise.read}
         return {**asdict(noise), "regularizer": regularizer, **chosen, **self.learnt}
 
-    def error(self, sampler: Sampler, lam: float) -> Steps[tuple[float, float]]:
+    def error(self, sampler: Sampler, recipe: Components, lam: float) -> Steps[tuple[float, float]]:
         if self.regularizer is None or not lam:
             return math.nan, 0.0
-        return (yield from Calibrator(self.job, sampler).error(self.regularizer, lam))
+        return (
+            yield from criterion_for(self.job, sampler, recipe).error(
+                sampler, self.regularizer, lam
+            )
+        )
 
     def summary(self, lam: float) -> str:
         noise = self.channel.noise
@@ -114,46 +132,40 @@ class Reconstruction(Calibration):
             words += f", {short}"
         return f"λ = {lam:.3g} ({words}); noise: {kind}"
 
-    def problem(self, block: Block) -> Problem:
+    def _problem(self, criterion: Criterion, block: Block) -> Problem:
         """The problem of a block, with the recipe's regularizer."""
-        calibrator = Calibrator(self.job, block.sampler)
-        channel = replace(self.channel, robust=calibrator.recipe.noise.robust)
-        if self.fades and calibrator.recipe.lam is None:
-            channel = channel.at(calibrator.values(block.position))
-        if calibrator.is_typical(block.position):
-            sample = calibrator.typical()
-        else:
-            corner = [part.start for part in block.region.values()]
-            sample = calibrator.sample(block.data, block.position, corner)
+        channel, sample = self.channel, criterion.sample_of(block)
+        if self.fades and block.recipe.lam is None:
+            channel = channel.at(criterion.values(block.sampler, block.position))
         if channel.clipped:
             sample = sample._replace(data=unclipped(sample.data, channel.clipped))
-        problem = calibrator.problem(sample, channel)
-        if block.saturated.any() and block.saturated.shape == sample.data.shape:
-            problem.saturated = block.saturated
-        return problem
+        problem = criterion.problem(sample, channel, block.recipe.regularizer)
+        censored = block.saturated.any() and block.saturated.shape == sample.data.shape
+        return replace(problem, saturated=block.saturated) if censored else problem
 
     def solve(self, block: Block, lam: float, warm: Update | None) -> Iterator[Update | None]:
-        calibrator, problem = Calibrator(self.job, block.sampler), self.problem(block)
-        recipe, regularizer, started = calibrator.recipe, self.regularizer, time.perf_counter()
+        sampler, recipe, regularizer = block.sampler, block.recipe, self.regularizer
+        criterion = criterion_for(self.job, sampler, recipe)
+        problem, started = self._problem(criterion, block), time.perf_counter()
         views: dict[str, np.ndarray] = {}
         if set(block.wanted) - {RESULT} and (views := problem.model.views(problem.data)):
             yield Update(images=lambda: views)
         x, last = None, Update()
-        if calibrator.tries_exact:
-            own = calibrator.is_typical(block.position)
-            x = yield from _typical_exactly(calibrator) if own else _exactly(calibrator, problem)
+        if _tries_exact(problem.model, recipe):
+            x = yield from _exactly(sampler, (criterion, *block.position.values()), problem=problem)
         if x is None:
-            if regularizer is None:
-                regularizer, lam, _ = yield from calibrator.selection()
+            if regularizer is None:  # The typical image was exact, and this one is not.
+                regularizer, lam = yield from criterion.selection(sampler, recipe)
                 lam *= recipe.strength
             elif self.fades and (usual := self.channel.first_guess(regularizer)):
                 lam *= problem.channel.first_guess(regularizer) / usual
-            problem = yield from _adapted(_solvable(problem.under(regularizer), lam, block), block)
+            problem = _solvable(replace(problem, regularizer=regularizer), lam, block)
+            problem = yield from _adapted(problem, block)
             last, x = yield from _iterated(problem, lam, block, warm, self.iterations)
         prediction = problem.prediction(x)
         residual = problem.residual(prediction)
         fit = judged(problem, block, prediction, residual, lam)
-        diagnostics = {"predicted": prediction, "reblurred": prediction, "residual": residual}
+        diagnostics = dict.fromkeys(_PREDICTED, prediction) | {"residual": residual}
         images = {n: np.nan_to_num(v) for n, v in diagnostics.items() if n in block.wanted}
         if "noise-map" in block.wanted:
             images["noise-map"] = yield from self._noise_map(problem, lam, block)
@@ -195,15 +207,18 @@ def _images(
     return make
 
 
-def _typical_exactly(calibrator: Calibrator) -> Steps[np.ndarray | None]:
-    return calibrator.sampler.once_in_steps(
-        ("exact", calibrator.job, calibrator.recipe.constraint),
-        lambda: _exactly(calibrator, calibrator.problem(calibrator.typical())),
-    )
+def _tries_exact(model: ForwardModel, recipe: Components) -> bool:
+    """Whether the recipe leaves the method open, for a model that may know an exact one."""
+    automatic = isinstance(recipe.regularizer, AutoRegularizer) and recipe.lam is None
+    return model.proves and automatic and not recipe.noise.robust
 
 
-def _exactly(calibrator: Calibrator, problem: Problem) -> Steps[np.ndarray | None]:
-    attempts, before = calibrator.exact(problem), None
+@latest_steps
+def _exactly(sampler: Sampler, key: Hashable, *, problem: Problem) -> Steps[np.ndarray | None]:
+    """An unknown that the data prove to be right, if one is found. Its attempts are shown."""
+    with device("cpu"):
+        problem = replace(problem)
+    attempts, before = problem.model.exact(problem.data, problem.fit, problem.bounds), None
     for iteration in count(1):
         try:
             x = next(attempts)
@@ -216,7 +231,7 @@ def _exactly(calibrator: Calibrator, problem: Problem) -> Steps[np.ndarray | Non
 
 def _solvable(problem: Problem, lam: float, block: Block) -> Problem:
     """With the defects filled in, for a solver that needs every pixel, as Wiener's does."""
-    solver = block.sampler.recipe.solver
+    solver = block.recipe.solver
     if not (block.flags & ~np.uint8(Defect.MISSING)).any() or solver.name == "auto":
         return problem
     if not solver.objection(problem.objective(lam)):
@@ -227,27 +242,27 @@ def _solvable(problem: Problem, lam: float, block: Block) -> Problem:
 def _adapted(problem: Problem, block: Block) -> Steps[Problem]:
     """The problem with its own model, and any pilot that its regularizer needs. The latest are
     kept, for the next λ."""
-    recipe, cache = block.sampler.recipe, block.sampler.cache
-    where = block.position, block.region, recipe.noise, bool(problem.prior.terms)
-    if (kept := cache.get("own model")) and kept[0][0] == where:
-        problem = problem.with_model(kept[0][1] or problem.model)
-    else:
-        cache.pop("own model", None)
-        model = yield from problem.own_model()
-        cache["own model"] = (where, None if model is problem.model else model), []
-        problem = problem.with_model(model)
+    recipe, sampler = block.recipe, block.sampler
+    where = *block.position.items(), *block.region.items(), recipe.noise, bool(problem.prior.terms)
+    problem = replace(problem, model=(yield from _own_model(sampler, where, problem=problem)))
     key = where, problem.regularizer.guide(), recipe.constraint
-    if (kept := cache.get("pilot")) and kept[0][0] == key:
-        problem.pilot = kept[0][1]
-    yield from problem.adapt()
-    cache["pilot"] = (key, problem.pilot), []
-    return problem
+    return replace(problem, pilot=(yield from _pilot(sampler, key, problem=problem)))
+
+
+@latest_steps
+def _own_model(sampler: Sampler, key: Hashable, *, problem: Problem) -> Steps[ForwardModel]:
+    return problem.own_model()
+
+
+@latest_steps
+def _pilot(sampler: Sampler, key: Hashable, *, problem: Problem) -> Steps[np.ndarray | None]:
+    return problem.make_pilot()
 
 
 def _iterated(
     problem: Problem, lam: float, block: Block, warm: Update | None, iterations: int | None
 ) -> Steps[tuple[Update, np.ndarray]]:
-    recipe, objective = block.sampler.recipe, problem.objective(lam)
+    recipe, objective = block.recipe, problem.objective(lam)
     solver, sizes = recipe.solver, block.sampler.stack.sizes
     part = any(own.stop - own.start < sizes[axis] for axis, own in block.region.items())
     if part and solver.objection(objective):

@@ -15,7 +15,7 @@ def judged(
     problem: Problem, block: Block, prediction: np.ndarray, residual: np.ndarray, lam: float
 ) -> ResidualStatistics:
     """Report what is wrong with a block's result, and give the statistics of its residual."""
-    recipe, channel = block.sampler.recipe, problem.channel
+    recipe, channel = block.recipe, problem.channel
     if channel.clipped:  # Near zero, the residual lacks the noise that was cut off.
         residual = np.where(prediction < 1.5 * channel.clipped, np.nan, residual)
     fit = statistics(residual.real, abs(prediction) if is_complex(prediction) else prediction)
@@ -57,7 +57,7 @@ def _check_range(problem: Problem, block: Block) -> None:
         )
         return
     # A measured offset leaves the far tail of the read noise below it, which does no harm.
-    harmless = 0.02 * block.data.size if block.sampler.recipe.noise.name == "auto" else 0
+    harmless = 0.02 * block.data.size if block.recipe.noise.name == "auto" else 0
     if problem.clipped > harmless:
         warn(
             "{count} pixel(s) are negative or below the offset, which photon counts cannot be, and"

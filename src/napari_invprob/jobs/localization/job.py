@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.inputs.images import Images
 from napari_invprob.jobs.base import CHOOSING, IMAGING, Calibration, Job, Update
+from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout, shape_of
 from napari_invprob.jobs.localization import findings, frames, optics
 from napari_invprob.jobs.localization.calibration import Calibrated, calibrate
@@ -23,15 +24,12 @@ from napari_invprob.jobs.localization.methods import Method, OffGrid
 from napari_invprob.jobs.localization.outputs import IN_DEPTH, MoleculePicture, MoleculeTable
 from napari_invprob.jobs.localization.psf_table import without_pixel
 from napari_invprob.jobs.outputs import DEFECTS
-from napari_invprob.jobs.sampler import Sampler
+from napari_invprob.jobs.sampler import Sampler, kept_steps
 from napari_invprob.psf import PSF, Gaussian
 from napari_invprob.psf.gaussian import FWHM_PER_SIGMA
 from napari_invprob.settings import Length, setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, yielding
-
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
 
 _LEARNING = Update("Measuring the camera and the spots")
 _PIXELS_A_GROUP = 2**17  # In at most 32 frames.
@@ -177,7 +175,7 @@ class Localization(Job):
         """A molecule is never a single pixel. The movie shows whether it is narrower than usual."""
         return screening.learn(sampler.stack, sampler.channel, width=0.9)
 
-    def layout(self, sampler: Sampler, recipe: Recipe) -> Layout:
+    def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         movie = sampler.stack
         region = frames.chosen_region(movie, self.frames, self.crop)
         count = min(max(_PIXELS_A_GROUP // math.prod(shape_of(region, "YX")), 1), 32)
@@ -187,10 +185,8 @@ class Localization(Job):
             movie, "YX", 2000.0, region=region, preview=160**2, group=group, idle=idle
         )
 
-    def calibrate(self, sampler: Sampler, recipe: Recipe) -> Steps[Calibration]:
-        found, depths = yield from sampler.once_in_steps(
-            "instrument", lambda: yielding(_LEARNING, self._learn(sampler))
-        )
+    def calibrate(self, sampler: Sampler, recipe: Components) -> Steps[Calibration]:
+        found, depths = yield from yielding(_LEARNING, self.instrument()._learn(sampler))
         known, pixel, kernel = found.instrument, optics.pixel_nm(sampler.stack), None
         if zoom := self.method.fineness:
             kernel = self._kernel(known, sampler, zoom)
@@ -201,6 +197,7 @@ class Localization(Job):
         saturates = any(fit.field.saturated.any() for fit in found.fits)
         return Localizer(known, pixel, self.method, kernel, depths, saturates, lam)
 
+    @kept_steps
     def _learn(self, sampler: Sampler) -> Steps[tuple[Calibrated, DepthScale | None]]:
         movie, channel, pixel = sampler.stack, sampler.channel, optics.pixel_nm(sampler.stack)
         maps = optics.camera_maps(self.camera_maps, movie) if self.camera_maps else None

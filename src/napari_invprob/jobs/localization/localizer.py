@@ -23,7 +23,7 @@ from napari_invprob.jobs.localization.instrument import Instrument
 from napari_invprob.jobs.localization.methods import Found, Method
 from napari_invprob.jobs.localization.psf_table import without_pixel
 from napari_invprob.jobs.outputs import Columns
-from napari_invprob.jobs.sampler import Block
+from napari_invprob.jobs.sampler import Block, Sampler, kept
 from napari_invprob.psf.gaussian import FWHM_PER_SIGMA
 from napari_invprob.steps import yielding
 
@@ -78,9 +78,7 @@ class Localizer(Calibration):
         return f"λ = {lam:.3g}; {psf}, {self.instrument.camera}, {photons}{texture}"
 
     def solve(self, block: Block, lam: float, warm: Update | None) -> Iterator[Update | None]:
-        finder = block.sampler.once(
-            ("finder", self.method), lambda: self.method.finder(self.instrument, self.kernel)
-        )
+        finder = _finder(block.sampler, self.method, localizer=self)
         window, saturated = (block.region["Y"], block.region["X"]), block.saturated
         frame = block.position.get("T", 0)
         part = Part(block.data, frame, window, saturated if saturated.any() else None)
@@ -122,3 +120,8 @@ class Localizer(Calibration):
 
     def _sigma(self, widths: np.ndarray) -> np.ndarray:
         return self.pixel_nm * without_pixel(widths / self.instrument.widening)
+
+
+@kept
+def _finder(sampler: Sampler, method: Method, *, localizer: Localizer) -> Any:
+    return method.finder(localizer.instrument, localizer.kernel)

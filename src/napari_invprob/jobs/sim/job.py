@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from napari_invprob.arrays import Shape
 from napari_invprob.errors import InputError, note, warn
 from napari_invprob.estimation.sampling import middles
 from napari_invprob.inputs.numbers import Numbers
-from napari_invprob.jobs.assembled.job import AssembledJob, required
+from napari_invprob.jobs.assembled import AssembledJob, required
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.outputs import Outcome, Summary
 from napari_invprob.jobs.sampler import Sampler
@@ -30,9 +30,6 @@ from napari_invprob.psf.optics import completed
 from napari_invprob.settings import Length, setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
-
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
 
 _STATED = ("period", "angles", "phases", "modulation")
 
@@ -197,7 +194,7 @@ class SIM(AssembledJob):
         imaging = StripedImaging(stripes, self.kernel(stack, channel), tuple(plane))
         return Striped(imaging, axes, len(stack.images(axes)) > self.result_for(stack).channels)
 
-    def learn(self, sampler: Sampler, recipe: Recipe) -> Steps[Self]:
+    def learn(self, sampler: Sampler) -> Steps[Self]:
         if self.found and not self._stated:
             return self
         stack, frames = sampler.stack, _clearest(sampler)

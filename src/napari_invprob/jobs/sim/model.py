@@ -10,8 +10,8 @@ from napari_invprob import screening
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import warn
 from napari_invprob.estimation.noise import NoiseLevel
-from napari_invprob.jobs.assembled.model import Assembly
-from napari_invprob.jobs.imaging.models import ForwardModel, Validation
+from napari_invprob.jobs.assembled import Assembly
+from napari_invprob.jobs.imaging.models import Validation
 from napari_invprob.jobs.sim.estimation import find_stripes, richest, without_gaps
 from napari_invprob.jobs.sim.imaging import StripedImaging
 from napari_invprob.jobs.sim.refinement import refined
@@ -53,7 +53,7 @@ class Striped(Assembly):
     def _by_direction(self, data: np.ndarray) -> np.ndarray:
         return data.reshape(len(self.operator.stripes), -1, *data.shape[1:])
 
-    def for_data(self, data: np.ndarray, where: object) -> tuple[ForwardModel, np.ndarray]:
+    def for_data(self, data: np.ndarray, where: object) -> tuple[Striped, np.ndarray]:
         model, frames, imaging = copy(self), self._by_direction(data), self.operator
         if self.drifts:
             found = find_stripes(frames, imaging.kernel, imaging.stripes)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -13,8 +13,9 @@ from napari_invprob.costs.groups import labels_of
 from napari_invprob.errors import InputError, note
 from napari_invprob.inputs.images import Images, planes_of
 from napari_invprob.jobs.base import IMAGING, Calibration, Job, Update
+from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout
-from napari_invprob.jobs.sampler import Block, Sampler
+from napari_invprob.jobs.sampler import Block, Sampler, kept, kept_steps
 from napari_invprob.jobs.sources.backgrounds import Textured
 from napari_invprob.jobs.sources.calibration import FixedParameters, calibrate
 from napari_invprob.jobs.sources.catalogue import places_of
@@ -29,9 +30,6 @@ from napari_invprob.solvers.base import IterativeSolver, iterations_setting, tol
 from napari_invprob.solvers.fista import Momentum, momentum_setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, yielding
-
-if TYPE_CHECKING:
-    from napari_invprob.jobs.recipe import Recipe
 
 Sigmas = Annotated[
     tuple[Annotated[float, Field(ge=0.2, le=1000)], ...] | None, BeforeValidator(several)
@@ -209,10 +207,9 @@ class SourceFinding(Job):
 
     def inputs(self, sampler: Sampler) -> Inputs:
         """The weights and the labels, read once for all channels."""
-        stack, given = sampler.stack, (self.weights, self.labels, self.saturation)
-        return sampler.of(0).once("inputs", lambda: Inputs.of(stack, self.axes_in(stack), *given))
+        return _inputs(sampler.of(0), job=self)
 
-    def layout(self, sampler: Sampler, recipe: Recipe) -> Layout:
+    def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         idle = () if self.labels else (CELLS,)
         if "Z" in (axes := self.inputs(sampler).axes):
             return Layout.over(sampler.stack, axes, _BYTES_A_VOXEL, idle=idle, enough=_ENOUGH)
@@ -240,7 +237,7 @@ class SourceFinding(Job):
             kernels[k] = replace(kernel, template=own)
         return Shapes(kernels, [np.flatnonzero(labels == g).tolist() for g in range(len(groups))])
 
-    def calibrate(self, sampler: Sampler, recipe: Recipe) -> Steps[Calibration]:
+    def calibrate(self, sampler: Sampler, recipe: Components) -> Steps[Calibration]:
         if not self.volume and sampler.stack.sizes.get("Z", 1) > 1:
             note(
                 "The planes of this Z stack are searched one by one, so a spot is counted in each"
@@ -249,12 +246,11 @@ class SourceFinding(Job):
                 code="plane-by-plane",
                 settings=("job.volume",),
             )
-        learnt = yield from sampler.once_in_steps(
-            "separation", lambda: yielding(_LEARNING, self._learn(sampler))
-        )
+        learnt = yield from yielding(_LEARNING, self.instrument()._learn(sampler))
         self.solver(learnt.model.shapes)
         return Finder(self, learnt, learnt.lam_for_one * learnt.threshold)
 
+    @kept_steps
     def _learn(self, sampler: Sampler) -> Steps[Separation]:
         stack, inputs = sampler.stack, self.inputs(sampler)
         reach = max(stack.sizes[axis] for axis in "YX")
@@ -283,6 +279,12 @@ class SourceFinding(Job):
                 " use fista."
             )
         return CoordinateDescent(iterations=self.iterations, tol=self.tol)
+
+
+@kept
+def _inputs(sampler: Sampler, *, job: SourceFinding) -> Inputs:
+    stack = sampler.stack
+    return Inputs.of(stack, job.axes_in(stack), job.weights, job.labels, job.saturation)
 
 
 def _numbers(text: str) -> list[list[int]]:

@@ -9,7 +9,7 @@ from napari_invprob import costs
 from napari_invprob.arrays import Shape
 from napari_invprob.costs.norms import lengths
 from napari_invprob.costs.subbands import fitted_weights
-from napari_invprob.jobs.imaging.regularizers import Regularizer, Scales, Spacing, Unregularized
+from napari_invprob.jobs.components.regularizers import Regularizer, Scales, Spacing, Unregularized
 from napari_invprob.operators import Gradient, IntervalWavelet, Mixing, Operator
 from napari_invprob.settings import setting
 

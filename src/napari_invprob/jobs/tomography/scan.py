@@ -12,14 +12,14 @@ from scipy import ndimage
 from napari_invprob.arrays import inner, norm
 from napari_invprob.errors import InputError, note, warn
 from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel, quantum
-from napari_invprob.jobs.imaging.models import ForwardModel, HeldOutModel, Reading, Validation
-from napari_invprob.jobs.imaging.noise_models import (
+from napari_invprob.jobs.components.noise_models import (
     AutoNoise,
     GaussianNoise,
     NoiseModel,
     PoissonNoise,
 )
-from napari_invprob.jobs.imaging.regularizers import Scales
+from napari_invprob.jobs.components.regularizers import Scales
+from napari_invprob.jobs.imaging.models import HeldOutModel, Reading, Validation
 from napari_invprob.jobs.tomography.corrections import Corrections
 from napari_invprob.jobs.tomography.mosaic import has_stand_in, stand_in
 from napari_invprob.jobs.tomography.outline import Confined
@@ -68,9 +68,7 @@ class Scan(HeldOutModel):
             exposure = factor(where) if exposure is None else exposure * factor(where)
         return replace(self, exposure=exposure, background=added(where) if added else 0.0)
 
-    def for_data(
-        self, data: np.ndarray, where: Mapping[str, int]
-    ) -> tuple[ForwardModel, np.ndarray]:
+    def for_data(self, data: np.ndarray, where: Mapping[str, int]) -> tuple[Scan, np.ndarray]:
         data = self.corrections.line_integrals(data, where)
         if self.remove_rings:
             frames = [self._without_rings(own) for own in data.reshape(-1, *data.shape[-2:])]
