@@ -76,6 +76,7 @@ nav:
       - reference/solvers.md
   - Benchmarks:
       - benchmarks.md
+      - benchmarks/gate.md
       - benchmarks/deconvolution.md
   - More:
       - glossary.md
