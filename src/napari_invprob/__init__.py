@@ -13,6 +13,7 @@ from napari_invprob.api import (
     localize,
     measure_psf,
     run,
+    sim,
     tomography,
 )
 from napari_invprob.errors import InputError, InvprobWarning
@@ -54,6 +55,7 @@ __all__ = [
     "register",
     "run",
     "setting",
+    "sim",
     "tomography",
     "write",
 ]

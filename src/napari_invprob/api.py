@@ -17,11 +17,13 @@ from napari_invprob.engine.run import Run
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.engine.sweep import Sweep, variants
 from napari_invprob.errors import InputError
+from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.compressive import CompressiveSensing
 from napari_invprob.jobs.deconvolution import Deconvolution
 from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.jobs.sim import SIM
 from napari_invprob.jobs.sources import SourceFinding
 from napari_invprob.jobs.tomography import Tomography
 from napari_invprob.points import Points
@@ -349,8 +351,38 @@ def tomography(data: Any, *, threads: int | None = None, **settings: Any) -> Sta
     >>> round(float(image.data[12:20, 12:20].mean()), 1)
     1.0
     """
-    own = {name: settings.pop(name) for name in Tomography.model_fields if name in settings}
-    return run(Recipe(job=Tomography(**own), **settings), data, threads=threads)
+    return run(_recipe(Tomography, settings), data, threads=threads)
+
+
+def sim(data: Any, psf: Any = "airy", *, threads: int | None = None, **settings: Any) -> Stack:
+    """Reconstruct the raw frames of structured illumination, as `invprob sim` does.
+
+    Args:
+        data: A path, a `Stack` or an array, with the frames of one image along the axis before Y:
+            all phases of the first direction, and then those of the next.
+        psf: A model such as `Airy(na=1.4, wavelength=520)`, or the image of a bead. By default it
+            follows from the optics that the file states.
+        threads: How many threads to use. It is all by default.
+        **settings: The options of `invprob sim`, such as `directions` and `steps`, and the keywords
+            of `Recipe`, such as `pixel_size` in nm.
+
+    Returns:
+        An image with half the pixel size. Its `estimates` hold the stripes that were `found`.
+
+    >>> phases = np.deg2rad([0, 120, 240])[:, None, None]
+    >>> frames = np.ones((16, 1)) + 0.9 * np.cos(2 * np.pi * np.arange(16) / 4 + phases)
+    >>> stripes = {"period": 320, "angles": [0], "phases": [0, 120, 240]}
+    >>> psf = invprob.Airy(na=1.4, wavelength=520)
+    >>> invprob.sim(frames, psf, pixel_size=80, lam=0.01, **stripes).shape
+    (32, 32)
+    """
+    return run(_recipe(SIM, settings | {"psf": psf}), data, threads=threads)
+
+
+def _recipe(job: type[Job], settings: dict[str, Any]) -> Recipe:
+    """From the settings of a job and those of a recipe, side by side."""
+    own = {name: settings.pop(name) for name in job.model_fields if name in settings}
+    return Recipe(job=job(**own), **settings)
 
 
 def measure_psf(beads: Any, psf: Any = "auto", **settings: Any) -> Stack:

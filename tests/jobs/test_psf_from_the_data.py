@@ -9,8 +9,8 @@ import napari_invprob as invprob
 from napari_invprob import Recipe, Stack, deconvolve
 from napari_invprob.errors import findings_to
 from napari_invprob.jobs.deconvolution.kernels import Kernels
-from napari_invprob.jobs.imaging import search
-from napari_invprob.metrics.shells import resolutions
+from napari_invprob.jobs.imaging import sure
+from napari_invprob.metrics.frc import resolutions
 from napari_invprob.operators import Crop
 from napari_invprob.steps import finished
 
@@ -164,10 +164,10 @@ def test_sparse_beads_may_have_the_smallest_lam_without_a_warning():
 def test_the_smallest_lam_is_reported_if_the_error_still_falls(best, reported):
     def terms(step):
         yield
-        return search.Terms(1 + (step - best) ** 2, 0, 1)
+        return sure.Terms(1 + (step - best) ** 2, 0, 1)
 
     with findings_to((found := []).append):
-        finished(search._check_range(-3, terms))
+        finished(sure._check_range(-3, terms))
     assert [one.code for one in found] == ["lam-lowest"] * reported
 
 

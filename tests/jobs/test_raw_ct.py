@@ -8,7 +8,6 @@ from scanners import HEAD, drawn, pebbles, scanned, turn
 
 import napari_invprob as invprob
 from napari_invprob import InputError, Stack
-from napari_invprob.jobs.tomography import mosaic
 from napari_invprob.jobs.tomography.rings import without_rings
 from napari_invprob.operators import Projector
 from napari_invprob.operators.fan import FanProjector
@@ -172,8 +171,8 @@ def test_a_mosaic_gives_about_the_lambda_of_the_whole_slice(monkeypatch):
     sinogram = noisy(scanned(pebbles(count=20), turn(400), 384), 0.01)
     once = {"name": "auto", "iterations": 1, "tol": 0}
     whole = found(invprob.tomography(sinogram, solver=once))["lam"]
-    monkeypatch.setattr(mosaic, "_LARGE", 384)
-    monkeypatch.setattr(mosaic, "_TILE", 64)
+    monkeypatch.setattr("napari_invprob.jobs.tomography.scan._LARGE", 384)
+    monkeypatch.setattr("napari_invprob.jobs.tomography.scan._TILE", 64)
     part = found(invprob.tomography(sinogram, solver=once))["lam"]
     assert part != whole
     assert 0.5 < part / whole < 2

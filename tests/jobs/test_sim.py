@@ -42,6 +42,15 @@ def test_found_stripes_do_as_well_as_the_true_ones(steps):
         assert np.mean(found["brightness"]) == pytest.approx(true["brightness"][0], abs=0.03)
 
 
+def test_the_function_takes_the_settings_of_the_job_and_of_the_recipe():
+    _, frames, truth = scan()
+    result = invprob.sim(frames, PSF, steps=3, pixel_size=80, **QUICK)
+    assert snr(result, truth) > 14
+    assert result.pixel_size_um["X"] == pytest.approx(0.04)
+    with pytest.raises(InputError, match="'step' is not a setting"):
+        invprob.sim(frames, PSF, step=3)
+
+
 def test_a_direction_without_stripes_is_refused():
     stripes = unequal_stripes(3)
     stripes[1]["contrast"] = [0.0]

@@ -9,7 +9,7 @@ import napari_invprob as invprob
 from napari_invprob import InputError, InvprobWarning, Stack
 from napari_invprob.costs import KullbackLeibler, L1Lp, NonNegative, PHuber
 from napari_invprob.costs.subbands import fitted_weights
-from napari_invprob.jobs.tomography.centre import rotation_centre
+from napari_invprob.jobs.tomography.conjugate_views import rotation_centre
 from napari_invprob.operators import Diagonal, Gradient, IntervalWavelet, Mixing, Projector
 from napari_invprob.samples.catalogue import Brain
 from napari_invprob.simulate import brain

@@ -7,12 +7,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
-from scipy import signal
 
 from napari_invprob.errors import InputError
+from napari_invprob.estimation.spectra import radii, spectrum
 from napari_invprob.localizations.rendering import canvas, draw
-from napari_invprob.metrics.shells import THRESHOLD
+from napari_invprob.metrics import frc
 from napari_invprob.points import FRAME, Points
 
 _BLOCKS = 20  # Of consecutive frames. A molecule that stays on for several lies in one block.
@@ -23,7 +22,7 @@ _RINGS = 200
 @dataclass(frozen=True)
 class RingCorrelation:
     frequencies: np.ndarray
-    """In cycles a nanometre."""
+    """The frequency of each ring, in cycles a nanometre."""
     correlation: np.ndarray
     resolution_nm: float
     """The period at which it first falls below the threshold; NaN if it never does."""
@@ -35,7 +34,7 @@ class RingCorrelation:
 
 
 def ring_correlation(points: Points) -> RingCorrelation:
-    """Between two pictures, made from alternate blocks of frames."""
+    """The correlation between two pictures, made from alternate blocks of frames."""
     if len(points) < 100:
         raise InputError(f"The resolution needs 100 molecules or more, not {len(points)}.")
     frames = points[FRAME] - points[FRAME].min()
@@ -53,21 +52,7 @@ def ring_correlation(points: Points) -> RingCorrelation:
     for half in (odd, ~odd):
         image = canvas(np.full(2, side), pixel)
         draw(image, folded.select(half), np.zeros(2), pixel, smooth=False)
-        window = signal.windows.tukey(len(image), 0.25).astype(np.float32)
-        spectra.append(scipy.fft.rfft2(image * window * window[:, None]))
-    n = len(image)
-    rings = min(_RINGS, n // 2)
-    ring = (
-        (2 * rings * np.hypot(np.fft.fftfreq(n)[:, None], np.fft.rfftfreq(n))).astype(int).ravel()
-    )
-    a, b = spectra
-    cross, first, second = (
-        np.bincount(ring, part.ravel())[:rings]
-        for part in ((a * b.conj()).real, abs(a) ** 2, abs(b) ** 2)
-    )
-    correlation = cross / np.sqrt(np.maximum(first * second, 1e-30))
-    frequencies = (np.arange(rings) + 0.5) / (2 * rings * pixel)
-    smooth = signal.savgol_filter(correlation, 9, 2, mode="nearest")
-    k = int(np.argmax(smooth < THRESHOLD))
-    crossing = np.interp(THRESHOLD, smooth[[k, k - 1]], frequencies[[k, k - 1]]) if k else math.nan
-    return RingCorrelation(frequencies, correlation, float(1 / crossing))
+        spectra.append(spectrum(image, 0.25))
+    radius, rings = radii(image.shape, (pixel, pixel)), min(_RINGS, len(image) // 2)
+    at, curve = frc.correlation(spectra[0], spectra[1], radius, 0.5 / pixel, rings)
+    return RingCorrelation(at, curve, frc.period(at, curve, 1.0))

@@ -14,7 +14,7 @@ from scipy import ndimage, sparse
 from napari_invprob.arrays import Array
 from napari_invprob.errors import InputError
 from napari_invprob.operators.gridded import GriddedProjector, quickest
-from napari_invprob.operators.projector import Projector, bridged, is_full_turn
+from napari_invprob.operators.projector import Projector, inpainted, is_full_turn
 from napari_invprob.operators.support import by_parts, on_host
 
 
@@ -118,7 +118,7 @@ class FanProjector(Projector):
             angles = whole if whole.size and np.ptp(whole) >= 177 else angles
         rows = np.interp(angles[:, None] + np.rad2deg(slants), known, np.arange(known.size))
         places = np.stack(np.broadcast_arrays(rows, columns))
-        fans = bridged(sinogram).reshape(-1, *self.out_shape[-2:])
+        fans = inpainted(sinogram).reshape(-1, *self.out_shape[-2:])
         views = np.array([ndimage.map_coordinates(f[order], places, mode="nearest") for f in fans])
         parallel = quickest(self.in_shape, angles, bins, self.bin_width, self.centre)
         return parallel, views.reshape(parallel.out_shape)

@@ -135,7 +135,7 @@ class Projector(Operator):
         near, far = sorted([self.centre, bins - 1 - self.centre])
         rim = max(math.ceil(reach - near), 0)
         s = np.arange(-rim, bins + rim) - self.centre
-        views = np.pad(bridged(sinogram), [(0, 0)] * (sinogram.ndim - 1) + [(rim, rim)], "edge")
+        views = np.pad(inpainted(sinogram), [(0, 0)] * (sinogram.ndim - 1) + [(rim, rim)], "edge")
         radius = min(self.in_shape[-2:]) / 2 / self.bin_width
         edge = np.where(s < 0, *abs(s[[rim, -rim - 1]]))
         chords = np.maximum(radius**2 - s**2, 0) / np.maximum(radius**2 - edge**2, 1)
@@ -191,7 +191,7 @@ def _arcs(angles: np.ndarray, period: float) -> np.ndarray:
     return shares
 
 
-def bridged(sinogram: np.ndarray) -> np.ndarray:
+def inpainted(sinogram: np.ndarray) -> np.ndarray:
     """The sinogram with NaN interpolated along the bins, or for a whole view, between views."""
     if not np.isnan(sinogram).any():
         return sinogram

@@ -10,10 +10,10 @@ from napari_invprob.psf.aberrations import notable
 from napari_invprob.psf.base import Sampling
 from napari_invprob.psf.beads import Beads, average_beads
 from napari_invprob.psf.description import PSFView, stacked, steps_of
+from napari_invprob.psf.fit import fit_to_bead, without_bead
 from napari_invprob.psf.gibson_lanni import Widefield
-from napari_invprob.psf.optics import completed
+from napari_invprob.psf.optics import completed, of_channel
 from napari_invprob.psf.preparation import prepare
-from napari_invprob.psf.retrieval import fit_pupil, without_bead
 from napari_invprob.settings import Length, Settings, setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
@@ -117,9 +117,9 @@ def _measured(field: Stack, channel: int, settings: BeadSettings) -> Steps[Chann
             f" {min(view.widths.values()):.0f} nm wide. Check --bead-diameter and --pixel-size."
         )
     if settings.fit_pupil and "Z" in axes and view.theory:
-        pupil, misfit = yield from fit_pupil(beads.image, nominal, own, diameter)
+        pupil, misfit = yield from fit_to_bead(beads.image, nominal, own, diameter)
         if misfit <= _WORST_MISFIT:
-            kernel, pupil = pupil.kernel(own), _of_channel(pupil, own)
+            kernel, pupil = pupil.kernel(own), of_channel(pupil, own)
             return ChannelPSF(replace(view, kernel=kernel), beads, pupil, misfit)
         warn(
             f"No {nominal.label.lower()} pupil explains the beads ({misfit:.0%} is left), so the"
@@ -153,12 +153,6 @@ def _nominal(psf: Widefield, field: Stack, channel: int) -> Widefield:
         return Widefield()
     assert isinstance(found, Widefield)
     return found
-
-
-def _of_channel(psf: Widefield, sampling: Sampling) -> Widefield:
-    """With only the channel's own wavelengths."""
-    lengths = {n: v for n, v in psf if n in ("wavelength", "excitation") and v}
-    return psf.replace(**{n: sampling.for_channel(v, n, f"--{n}") for n, v in lengths.items()})
 
 
 def psf_stack(channels: list[ChannelPSF], field: Stack) -> Stack:

@@ -114,7 +114,7 @@ def completed(psf: PSF, stack: Stack, channel: int) -> PSF:
     model = psf.model_for(optics) if isinstance(psf, FromFile) else psf
     if not stack.optics:
         return model
-    model = model.replace(**_of_channel(model, Sampling.of(stack, channel)))
+    model = of_channel(model, Sampling.of(stack, channel))
     blank_pinhole = isinstance(psf, FromFile) and not psf.pinhole
     two_photon = blank_pinhole and optics.modality == "multiphoton" and not model.wavelength
     if two_photon:
@@ -159,10 +159,10 @@ def _check_modality(psf: Airy, optics: Optics, where: str) -> None:
         )
 
 
-def _of_channel(psf: Airy, sampling: Sampling) -> dict[str, float]:
-    """The channel's own wavelengths, of those that are typed."""
-    lists = {name: getattr(psf, name, ()) for name in ("wavelength", "excitation")}
-    return {n: sampling.for_channel(values, n, f"--{n}") for n, values in lists.items() if values}
+def of_channel[P: Airy](psf: P, sampling: Sampling) -> P:
+    """With only the channel's own wavelengths, of those that are typed."""
+    lists = {n: values for n, values in psf if n in ("wavelength", "excitation") and values}
+    return psf.replace(**{n: sampling.for_channel(v, n, f"--{n}") for n, v in lists.items()})
 
 
 def _objective(psf: Airy, optics: Optics, where: str) -> dict[str, float]:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.fft
 from scipy.special import j0, roots_legendre
 
+from napari_invprob.estimation.optimization import vertex
 from napari_invprob.psf.aberrations import MODES, ROUND
 
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -103,8 +104,7 @@ class Pupil:
         z = np.arange(-2 * self.depth - reach, reach, period / 20)
         light = self.profiles(wavelength, z, np.zeros(1))[:, 0]
         best = int(light[1:-1].argmax()) + 1
-        below, here, above = light[best - 1 : best + 2]
-        return float(z[best] + (below - above) / (below - 2 * here + above) * period / 40)
+        return float(z[best] + vertex(*light[best - 1 : best + 2]) * period / 20)
 
     def planes(self, wavelength: float, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The intensity of any pupil, on evenly spaced positions along `y` and `x`, by FFT."""

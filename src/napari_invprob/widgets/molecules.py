@@ -21,7 +21,8 @@ from napari_invprob.jobs.localization.processing import (
 )
 from napari_invprob.jobs.recipe import Acquisition
 from napari_invprob.localizations.precision import Precision, nena
-from napari_invprob.localizations.resolution import THRESHOLD, RingCorrelation, ring_correlation
+from napari_invprob.localizations.resolution import RingCorrelation, ring_correlation
+from napari_invprob.metrics.frc import THRESHOLD
 from napari_invprob.metrics.matching import TOLERANCES, MatchScores, match
 from napari_invprob.points import Points
 from napari_invprob.stack import Stack

@@ -85,14 +85,14 @@ class Assembly(HeldOutModel):
             )
         level = noise.level(NoiseCurve([np.atleast_2d(data.real)]), floor, 1.0)
         x, deviation = self.start(known), np.sqrt(level.variance(abs(known)), dtype=np.float32)
-        pulls = level.gain / np.maximum(deviation, level.gain) if level.gain else deviation
+        gradients = level.gain / np.maximum(deviation, level.gain) if level.gain else deviation
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), data.shape)
-        pull = norm(self.operator.jacobian_t(x, signs * pulls)) / x.size**0.5
+        gradient = norm(self.operator.jacobian_t(x, signs * gradients)) / x.size**0.5
         brightness = float(np.mean(abs(x), dtype=float)) or 1.0
         contrast = max(float(x.std()), 1e-3 * brightness)
         ratio = min(float(deviation.mean()) / (float(known.std()) or size), 1.0)
         return Reading(
-            level, Scales(max(ratio, 1e-3) * contrast, contrast, brightness), 0.4 * pull or 1.0
+            level, Scales(max(ratio, 1e-3) * contrast, contrast, brightness), 0.4 * gradient or 1.0
         )
 
     def judge(self, data: np.ndarray, prediction: np.ndarray, noise: NoiseLevel) -> None:

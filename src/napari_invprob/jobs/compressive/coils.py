@@ -1,4 +1,5 @@
-"""Coil sensitivities from the centre of k-space, and the whitening of the coils' noise.
+"""Coil sensitivities from the centre of k-space, the whitening of the coils' noise, and a smaller
+scan with the same noise and sampling, on which λ is chosen.
 
 Uecker et al., "ESPIRiT: an eigenvalue approach to autocalibrating parallel MRI". The eigenvectors
 are found row by row, so that memory goes with pixels times coils.
@@ -10,13 +11,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_invprob.errors import InputError
+from napari_invprob.jobs.compressive.masks import per_image
+from napari_invprob.jobs.imaging.models import PerImage
 from napari_invprob.operators import DFT, Pad
+from napari_invprob.stack import Stack
 
 _WIDEST = {2: 32, 3: 20}  # Of the calibration region, in a plane and in a volume.
 _NARROWEST = 6
 _KERNEL = {2: 6, 3: 4}
 _SIGNAL = 0.02  # Of the largest singular value. Smaller ones are noise.
 _FOLDED = 0.9  # A second eigenvalue above this shows two parts of the object in one pixel.
+_COILS = 8
+_SAMPLES, _FEWEST_PLANES = 100_000, 8  # Of one coil.
 
 
 def sensitivities(kspace: np.ndarray, sets: int | None = None) -> np.ndarray:
@@ -135,3 +141,48 @@ def _leading(matrices: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _in_phase(vectors: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return vectors * np.exp(1j * np.angle(np.sum(vectors.conj() * reference, 1, keepdims=True)))
+
+
+def checked_maps(maps: np.ndarray, stack: Stack, axes: str) -> PerImage:
+    """It gives (set, coil, ...), from one or two sets for all images, or one set for each."""
+    shape = tuple(stack.sizes[axis] for axis in axes)
+    each = per_image(maps, stack, axes) if maps.shape == stack.shape else None
+    if "C" not in axes or not (each or maps.shape in (shape, (1, *shape), (2, *shape))):
+        raise InputError(
+            f"The coil maps have shape {maps.shape}, but the k-space has {shape}. Both need the"
+            " axes coil, Y and X."
+        )
+    if not np.isfinite(maps).all() or not maps.any():
+        raise InputError(
+            "The coil maps are all zero, or hold NaN. Leave them out to estimate them."
+        )
+    return lambda where: np.asarray(each(where) if each else maps, "F").reshape(-1, *shape)
+
+
+def fewer_coils(kspace: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """k-space (coil, ...) and maps (set, coil, ...) of the strongest principal components."""
+    if len(kspace) <= _COILS:
+        return kspace, maps
+    flat = np.nan_to_num(kspace).reshape(len(kspace), -1)
+    flat = flat / (abs(flat).max() or 1)
+    mixing = np.linalg.eigh(flat @ flat.conj().T)[1][:, -_COILS:].conj().T
+    return np.tensordot(mixing, kspace, 1), np.stack([np.tensordot(mixing, own, 1) for own in maps])
+
+
+def slab(
+    kspace: np.ndarray, maps: np.ndarray | None, centred: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The k-space and the maps of the brightest planes of a volume across the readout, which is the
+    axis along which all is measured. Without such an axis, they are returned whole."""
+    measured, space = np.isfinite(kspace), kspace.shape[-3:]
+    for axis in (-1, -2, -3):
+        count = max(_SAMPLES * space[axis] // int(np.prod(space)), _FEWEST_PLANES)
+        if 2 * count > space[axis] or (measured.any(axis) != measured.all(axis)).any():
+            continue
+        planes = DFT(kspace.shape, [axis], centred).adjoint(kspace)
+        energy = np.nansum(np.moveaxis(abs(planes), axis, 0).reshape(space[axis], -1), axis=1)
+        kept = np.argmax(np.convolve(energy, np.ones(count), "valid")) + np.arange(count)
+        planes = planes.take(kept, axis)
+        small = DFT(planes.shape, [axis], centred)(planes)
+        return small, None if maps is None else maps.take(kept, axis)
+    return kspace, maps

@@ -8,14 +8,16 @@ from napari_invprob.errors import InputError, warn
 from napari_invprob.inputs.images import Images, array_of
 from napari_invprob.io.kspace import not_cartesian
 from napari_invprob.jobs.compressive.axes import is_frequency, named_axes, require_cartesian
-from napari_invprob.jobs.compressive.coils import whitener
-from napari_invprob.jobs.compressive.companions import (
-    checked_maps,
+from napari_invprob.jobs.compressive.coils import checked_maps, whitener
+from napari_invprob.jobs.compressive.masks import (
+    Mask,
+    Radial,
+    Uniform,
+    Zeros,
     checked_mask,
     own_mask,
     per_image,
 )
-from napari_invprob.jobs.compressive.masks import Mask, Radial, Uniform, Zeros
 from napari_invprob.jobs.compressive.sensing import Sensing
 from napari_invprob.jobs.imaging.job import PHASE, ImageJob
 from napari_invprob.jobs.imaging.models import ForwardModel

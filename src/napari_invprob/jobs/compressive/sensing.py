@@ -14,9 +14,7 @@ from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.components.noise_models import NoiseModel
 from napari_invprob.jobs.components.regularizers import Scales
 from napari_invprob.jobs.compressive import coils
-from napari_invprob.jobs.compressive.companions import PerImage
-from napari_invprob.jobs.compressive.reduction import fewer_coils, slab
-from napari_invprob.jobs.imaging.models import HeldOutModel, Reading, Validation
+from napari_invprob.jobs.imaging.models import HeldOutModel, PerImage, Reading, Validation
 from napari_invprob.operators import DFT, Noiselet, Operator
 from napari_invprob.operators.coils import Sensitivities
 from napari_invprob.solvers.piecewise_flat import recover_flat
@@ -207,9 +205,9 @@ class Sensing(HeldOutModel):
     def validation(self, data: np.ndarray, noise: NoiseLevel) -> Validation | None:
         maps = self.maps
         if len(self.space) == 3:
-            data, maps = slab(data, maps, self.centred)
+            data, maps = coils.slab(data, maps, self.centred)
         if maps is not None:
-            data, maps = fewer_coils(data, maps)
+            data, maps = coils.fewer_coils(data, maps)
         return replace(self, shape=data.shape, maps=maps)._held_out(data)
 
     def _held_out(self, data: np.ndarray) -> Validation | None:

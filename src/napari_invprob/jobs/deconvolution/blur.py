@@ -18,7 +18,7 @@ from napari_invprob.operators import Convolution, Crop, Diagonal, Operator
 from napari_invprob.steps import Steps
 
 _DAMPING = 0.002
-_WARY = 3.5  # Times the first guess: the least λ, if the data are finer than the PSF.
+_LEAST_STRENGTH = 3.5  # Times the first guess: the least λ, if the data are finer than the PSF.
 _PROXY = 24 * 48 * 48  # The voxels on which λ is searched.
 _SPARE = 8  # Pixels of overlap, for the reach of the regularizer.
 
@@ -90,7 +90,7 @@ class Blur(SureModel):
         return self.for_region(shape, [part.start for part in box]), data[box]
 
     def least_strength(self, images: Sequence[np.ndarray]) -> float:
-        return _WARY if finer_than(self.kernel, images) else 0.0
+        return _LEAST_STRENGTH if finer_than(self.kernel, images) else 0.0
 
     def start(self, data: np.ndarray) -> np.ndarray:
         ends = zip(self.view.window, self.view.in_shape, strict=True)

@@ -18,7 +18,7 @@ from napari_invprob.costs import KullbackLeibler, NonNegative
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.operators import Crop
 from napari_invprob.solvers import AcceleratedRichardsonLucy
-from napari_invprob.steps import Steps
+from napari_invprob.steps import Steps, last_of
 
 _THINNEST = 16  # Voxels of margin, on both sides together.
 _CORE = 0.05  # Of the kernel's peak. What is brighter has to fit into the margin.
@@ -74,8 +74,7 @@ class ThinGrid(NamedTuple):
         fit = KullbackLeibler(data - lowest, weights=None if weights.all() else weights)
         start = np.full(wide.in_shape, data.mean() - lowest, np.float32)
         solver = AcceleratedRichardsonLucy(iterations=_ITERATIONS)
-        for last in solver.iterate(fit @ blur + NonNegative(), start):  # noqa: B007
-            yield
+        last = yield from last_of(solver.iterate(fit @ blur + NonNegative(), start))
         x = last.x + np.float32(lowest)
         predicted = blur(x)
         inner = Crop(x.shape, thin.in_shape, np.subtract(wide.start, thin.start).tolist())(x)

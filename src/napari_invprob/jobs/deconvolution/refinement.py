@@ -4,64 +4,63 @@ The cones of light around a specimen show the pupil: under a wrong one, they cou
 by negative light. So each candidate deconvolves a small part of the stack, and held-out photons
 judge it. Soulez et al., "Blind deconvolution of 3D data in wide field fluorescence microscopy", fit
 the same kind of pupil in turn with the image.
+
+Half of the photons are deconvolved, and the other half judge. The misfit of the first half would
+always favour a sharper PSF, which follows more of their noise.
 """
 
 import math
-from copy import copy
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import scipy.fft
 
-from napari_invprob.jobs.deconvolution.excerpt import Excerpt
-from napari_invprob.jobs.deconvolution.secant import Point, SecantFit
-from napari_invprob.psf import Confocal, Widefield
+from napari_invprob.arrays import Shape, binned
+from napari_invprob.compute import kernel
+from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.sampling import busiest
+from napari_invprob.estimation.splitting import split_counts
+from napari_invprob.jobs.deconvolution.kernels import Kernels
+from napari_invprob.operators import Crop
+from napari_invprob.psf import Widefield
 from napari_invprob.psf.aberrations import parsed, spelled
 from napari_invprob.psf.base import Sampling
+from napari_invprob.psf.fit import CLEAR, Pupils, fit_to_specimen, log_misfit
 from napari_invprob.steps import Steps
 
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 25, 72
-# These five are of the logarithm of the held-out misfit.
-_RIDGE = 0.001  # What a step of one unit has to gain.
-_CLEAR = 0.015  # What the fit has to gain to replace the nominal optics, or to take more terms.
-_PLAIN = 0.1  # The same for sectioning, which fits a little better even where there is none.
-_EXPLAINED = 0.2  # A misfit below this leaves no room for further terms.
-_CUT = 0.6  # What a cone that ends has to gain.
-_FURTHER = ("astigmatism", "astigmatism45", "coma_x", "coma_y")
-_UNITS = {"mismatch": 0.08, "spherical": 0.04} | dict.fromkeys(_FURTHER, 0.05)  # Wavelengths.
+_VOXELS, _PLANES = 30_000, 40
 
 
-class Refinement(NamedTuple):
-    psf: Widefield
-    gain: float = 0.0
-    """The share by which the misfit of held-out photons fell."""
-
-
-def refine(psf: Widefield, sampling: Sampling, excerpt: Excerpt) -> Steps[Refinement]:
-    """The PSF that explains the excerpt clearly better than `psf` does, or else `psf`.
+def refine(
+    psf: Widefield, sampling: Sampling, region: CalibrationRegion
+) -> Steps[tuple[Widefield, float]]:
+    """The PSF that explains the region clearly better than `psf` does, or else `psf`; and the
+    share by which the misfit of held-out photons fell.
 
     A typed depth is kept. The data only say whether it changes along Z.
     """
     # A wider PSF also damps noise. Near the best number of iterations that is no advantage.
-    path = yield from excerpt.photons.residuals(excerpt.blur(psf), _MOST_ITERATIONS)
+    path = yield from region.residuals(psf, _MOST_ITERATIONS)
     misfits = [np.mean(residual**2) for residual in path]
     iterations = min(max(round(1.2 * np.argmin(misfits)), _FEWEST_ITERATIONS), _MOST_ITERATIONS)
-    trial = _Trial(psf, sampling, excerpt, iterations)
     first, nominal = path[iterations - 1], math.log(min(misfits))
     del path
-    best, cost = psf, nominal - _CLEAR
+
+    def residual(candidate: Widefield) -> Steps[np.ndarray]:
+        return (yield from region.residuals(candidate, iterations))[-1]
+
+    best, cost = psf, nominal - CLEAR
     for layered in _by_physics(psf, sampling):
-        own = _log_misfit((yield from trial.residual_of(layered.at(excerpt.middle))))
-        if own < cost:
+        if (own := log_misfit((yield from residual(layered.at(region.middle))))) < cost:
             best, cost = layered, own
     if not psf.depth:
-        point, own = yield from _fitted(trial, first)
-        if own < cost - (_CLEAR if best is not psf else 0):
-            best, cost = trial.psf(point).at(-excerpt.middle), own
-    return Refinement(best, 0.0 if best is psf else 1 - math.exp(cost - nominal))
-
-
-def _log_misfit(residual: np.ndarray) -> float:
-    return math.log(np.mean(residual**2, dtype=float))
+        pupils = Pupils(psf, sampling, region.thickness)
+        fitted, own = yield from fit_to_specimen(pupils, residual, first)
+        if own < cost - (CLEAR if best is not psf else 0):
+            best, cost = fitted.at(-region.middle), own
+    return best, 0.0 if best is psf else 1 - math.exp(cost - nominal)
 
 
 def _by_physics(psf: Widefield, sampling: Sampling) -> list[Widefield]:
@@ -76,84 +75,93 @@ def _by_physics(psf: Widefield, sampling: Sampling) -> list[Widefield]:
     return [psf.replace(depth=min(round(d, 3), 200), aberrations=slope) for d in depths]
 
 
-class _Trial:
-    """The PSF at a point of the search, and its residual."""
+def binning(psf: Widefield, sampling: Sampling) -> Shape:
+    """How many voxels to add up along Z, Y and X. The cones show in coarse ones too."""
+    limits = psf.nyquist(sampling)
+    wanted = {"Z": 0.9 * limits["Z"], "Y": 2 * limits["Y"], "X": 2 * limits["X"]}
+    return tuple(
+        max(min(round(wanted[a] / sampling.step(a)), sampling.sizes[a] // 16), 1) for a in "ZYX"
+    )
+
+
+class CalibrationRegion:
+    """The small, binned part of a stack on which PSFs are tried. It is the busiest part of these
+    volumes, each of which comes with the index of its first plane."""
 
     def __init__(
-        self, nominal: Widefield, sampling: Sampling, excerpt: Excerpt, iterations: int
+        self,
+        volumes: Sequence[tuple[int, np.ndarray]],
+        factors: Shape,
+        sampling: Sampling,
+        noise: NoiseLevel,
     ) -> None:
-        self.nominal, self.excerpt, self.iterations = nominal, excerpt, iterations
-        self.na, self.wavelength = nominal.optics(sampling)
-        self.reach = 0.0
-        """In µm, if the cone ends within the excerpt."""
+        # Gaussian noise is taken for that of photons on a background far above the signal.
+        top = max(float(np.nanmax(abs(volume - noise.offset), initial=0)) for _, volume in volumes)
+        gain = noise.gain or noise.read**2 / max(4 * top, noise.read)
+        whole = [slice(n // f * f) for n, f in zip(volumes[0][1].shape, factors, strict=True)]
+        unit = np.float32(gain / math.prod(factors))
+        counts = [binned(v[*whole] - noise.offset, factors) / unit for _, v in volumes]
+        depth = _fast(min(len(counts[0]), _PLANES))
+        height = _fast(min(counts[0].shape[1], round(math.sqrt(_VOXELS / depth))))
+        width = _fast(min(counts[0].shape[2], round(_VOXELS / depth / height)))
+        boxes = [busiest(volume, (depth, height, width)) for volume in counts]
+        best = int(np.argmax([score for score, _ in boxes]))
+        box, background = boxes[best][1], math.prod(factors) * (noise.read / gain) ** 2
+        photons = counts[best][box] + np.float32(background)
+        self.measured = np.isfinite(photons).astype(np.float32)
+        self.used, judge = split_counts(np.maximum(np.nan_to_num(photons), 0))
+        self.judge, self.background = _stabilised(judge), np.float32(background / 2)
+        # In a thinner margin the cones would wrap around, and a narrower cone would fit better.
+        self.view = Crop((2 * depth, 2 * height, 2 * width), (depth, height, width))
+        steps = {a: f * sampling.pixel_size_um[a] for a, f in zip("ZYX", factors, strict=True)}
+        sizes = {a: n - 1 for a, n in zip("ZYX", self.view.out_shape, strict=True)}
+        self.sampling = replace(sampling, sizes=sizes, pixel_size_um=steps)
+        self.thickness = depth * steps["Z"]
+        """Its thickness, in µm."""
+        middle = volumes[best][0] + factors[0] * (box[0].start + depth / 2)
+        self.middle = (middle - sampling.sizes["Z"] / 2) * sampling.pixel_size_um["Z"]
+        """The distance of its middle from that of the stack, in µm."""
 
-    def psf(self, point: Point) -> Widefield:
-        terms = {name: point.get(name, 0) * unit * self.wavelength for name, unit in _UNITS.items()}
-        thickness = self.excerpt.thickness
-        terms["apodization"] = 0.4 * point.get("apodization", 0)
-        terms["sectioning"] = math.sqrt(abs(point.get("fading", 0))) / thickness
-        terms["reach"] = self.reach
-        terms["mismatch_slope"] = point.get("slope", 0) * 0.1 * self.wavelength / thickness
-        return self.nominal.with_pupil(self.na * math.exp(0.05 * point.get("na", 0)), terms)
+    def residuals(self, psf: Widefield, iterations: int) -> Steps[list[np.ndarray]]:
+        """The misfit of the other half, in units of its noise, after each step of Richardson-Lucy.
 
-    def residual_of(self, psf: Widefield) -> Steps[np.ndarray]:
-        photons = self.excerpt.photons
-        return (yield from photons.residuals(self.excerpt.blur(psf), self.iterations))[-1]
-
-    def residual(self, point: Point) -> Steps[np.ndarray]:
-        return self.residual_of(self.psf(point))
-
-
-def _fitted(trial: _Trial, nominal: np.ndarray) -> Steps[tuple[Point, float]]:
-    """The best point and its cost. Terms come in groups, each of which has to earn its place."""
-    fit = yield from _round(trial, nominal)
-    cone = not isinstance(trial.nominal, Confocal)
-    endless = fit.cost
-    if cone and endless > _CUT:
-        trial.reach = yield from _reach(trial, fit.best, endless)
-    if trial.reach:
-        fit = yield from _round(trial, (yield from trial.residual({})))
-    if abs(fit.best.get("mismatch", 0)) > 0.5:
-        yield from fit.extend([{"slope": -1}, {"slope": 1}], 4, _CLEAR)
-    if cone and fit.cost > _EXPLAINED:
-        yield from fit.extend([{"fading": -2}], 3, _PLAIN)
-    if fit.cost > _EXPLAINED:
-        yield from fit.extend([{name: 0.7} for name in _FURTHER], 3, _CLEAR)
-    if trial.reach:  # A wrong pupil has made it seem shorter.
-        trial.reach = (yield from _reach(trial, fit.best, endless)) or trial.reach
-    return fit.best, fit.cost
-
-
-def _round(trial: _Trial, nominal: np.ndarray) -> Steps[SecantFit]:
-    """The fit of the NA, the spherical aberration and the apodization."""
-    # An NA above the nominal one would only make up for the binning.
-    fit = SecantFit(trial.residual, _RIDGE, highest={"na": 0, "fading": 0})
-    fit.add({}, nominal)
-    yield from fit.walk("mismatch")
-    sign = math.copysign(1, fit.best.get("mismatch", 1))
-    yield from fit.probe({"spherical": sign, "na": -1, "apodization": -1})
-    yield from fit.descend(6, 0.002)
-    return fit
+        The steps have Nesterov's momentum. Unlike one that is estimated on the way, it leaves the
+        misfit a smooth function of the PSF, whose slopes count from the region's middle.
+        """
+        blur = Kernels.of(psf, self.sampling).seen_through(self.view)
+        seen = blur.adjoint(self.measured)
+        rate = (1 / np.maximum(seen, 0.01 * seen.max())).ravel()
+        level = np.sum(self.used) / np.sum(self.measured) - self.background
+        x = np.full(blur.in_shape, max(level, 0.01), np.float32)
+        ahead = x.copy()
+        found: list[np.ndarray] = []
+        for step in range(iterations):
+            expected = np.maximum(blur(ahead), 1e-3) + self.background
+            misfit = self.measured * (self.judge - _stabilised(expected))
+            # Momentum makes the path ripple, which a running mean takes out.
+            found.append(0.7 * found[-1] + 0.3 * misfit if found else misfit)
+            descent = blur.adjoint(self.used / expected - self.measured)
+            _advance(x.ravel(), ahead.ravel(), descent.ravel(), rate, np.float32(step / (step + 3)))
+            yield
+        return found
 
 
-def _reach(trial: _Trial, point: Point, endless: float) -> Steps[float]:
-    """The defocus in µm at which the cone ends, or 0. `endless` is the cost if it does not.
+def _fast(n: int) -> int:
+    """The largest length up to `n` whose double has a quick FFT."""
+    return next(m for m in range(n, 0, -1) if scipy.fft.next_fast_len(2 * m, real=True) == 2 * m)
 
-    Any shorter cone fits as well, since the specimen can stand in for the rest. So this is the
-    longest one before the cost shoots up.
-    """
-    probe, thickness = copy(trial), trial.excerpt.thickness
 
-    def cost(share: float) -> Steps[float]:
-        probe.reach = share * thickness
-        return _log_misfit((yield from probe.residual(point)))
+def _stabilised(counts: np.ndarray) -> np.ndarray:
+    """Anscombe's transform, after which the noise has a variance of one."""
+    return 2 * np.sqrt(counts + np.float32(3 / 8))
 
-    low, high = 0.2, 0.84
-    if (gain := endless - (floor := (yield from cost(low)))) < _CUT:
-        return 0.0
-    while high - low > 0.03:
-        middle = (low + high) / 2
-        fits = (yield from cost(middle)) < floor + 0.06 * gain
-        low, high = (middle, high) if fits else (low, middle)
-    steep = (yield from cost(low + 0.17)) > floor + 0.3 * gain
-    return low * thickness if steep else 0.0
+
+@kernel
+def _advance(
+    x: np.ndarray, ahead: np.ndarray, descent: np.ndarray, rate: np.ndarray, momentum: float
+) -> None:
+    f = np.float32
+    for i in range(x.size):
+        new = max(ahead[i] * (f(1) + rate[i] * descent[i]), f(1e-6))
+        ahead[i] = new * (f(1) + momentum * (min(max(new / x[i], f(0.2)), f(2)) - f(1)))
+        x[i] = new

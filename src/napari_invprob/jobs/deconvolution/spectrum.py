@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy import ndimage, optimize, signal
+from scipy import optimize
+
+from napari_invprob.estimation.filling import filled
+from napari_invprob.estimation.spectra import radii, ring_means, spectrum
 
 _FEWEST_PIXELS = 48  # Along each side.
 _MOST_PLANES = 48
@@ -120,22 +123,10 @@ def _ring_power(
     planes: Sequence[np.ndarray], step: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frequency of each ring, its mean power, and the relative error of that."""
-    shape = planes[0].shape
-    window = np.outer(*(signal.windows.tukey(n, 0.7) for n in shape)).astype(np.float32)
-    power = sum(abs(scipy.fft.rfft2(_filled(plane) * window)) ** 2 for plane in planes)
-    radius = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])).ravel()
-    rings = np.round(radius / step).astype(int)
-    # The axes hold the streaks of scan lines and of a camera's columns.
-    rings.reshape(shape[0], -1)[[0, 1, -1]] = rings.reshape(shape[0], -1)[:, :2] = 0
-    counts = np.bincount(rings)
-    k, total = (np.bincount(rings, v) / np.maximum(counts, 1) for v in (radius, np.ravel(power)))
+    power = sum(abs(spectrum(filled(plane).astype(float), 0.7)) ** 2 for plane in planes)
+    rings = np.round((radius := radii(planes[0].shape)) / step).astype(int)
+    # The axes hold the streaks of scan lines and of a camera's columns. They join the first ring.
+    rings[[0, 1, -1]] = rings[:, :2] = 0
+    counts, k, total = (one[1:] for one in ring_means(rings, radius, np.asarray(power)))
     keep = (counts > 3) & (k < 0.6)
-    keep[0] = False
     return k[keep], total[keep], np.sqrt(0.04**2 + 2 / counts[keep])
-
-
-def _filled(plane: np.ndarray) -> np.ndarray:
-    """Less its mean, and with the nearest value in place of NaN."""
-    if (missing := ~np.isfinite(plane)).any():
-        plane = plane[tuple(ndimage.distance_transform_edt(missing, None, False, True))]
-    return plane.astype(float) - plane.mean()

@@ -19,6 +19,9 @@ from napari_invprob.operators import Identity, Operator
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
 
+type PerImage = Callable[[Mapping[str, int]], np.ndarray]
+"""It gives the values, such as a mask or a flat, for the image at a place in the stack."""
+
 
 class ForwardModel(ABC):
     """The instrument, for one image of one channel.

@@ -25,8 +25,7 @@ from napari_invprob.jobs.imaging.held_out import HeldOut
 from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob, SureModel
 from napari_invprob.jobs.imaging.problem import Problem
 from napari_invprob.jobs.imaging.sure import Sure
-from napari_invprob.jobs.imaging.uncertainty import noise_map, tell_resolution
-from napari_invprob.jobs.imaging.verdict import judged
+from napari_invprob.jobs.imaging.verdict import judged, noise_map, tell_resolution
 from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.sampler import Block, Sampler, latest_steps
 from napari_invprob.screening import Defect

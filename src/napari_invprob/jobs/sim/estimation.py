@@ -6,11 +6,21 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage, optimize, special
 
+from napari_invprob.costs import LeastSquares, MixedNorm21, NonNegative
+from napari_invprob.estimation.filling import filled
+from napari_invprob.estimation.noise import NoiseCurve
+from napari_invprob.jobs.sim.imaging import StripedImaging
 from napari_invprob.jobs.sim.overlap import Overlap, ratios
 from napari_invprob.jobs.sim.stripes import Stripes
+from napari_invprob.operators import Gradient
+from napari_invprob.solvers import ADMM, Iterate
+from napari_invprob.steps import Steps, last_of
 
 _FALSE_ALARMS = 1e-4  # The chance that noise passes for stripes at a place that is known.
 _LARGEST = 768  # Pixels along a side. More add time and no accuracy that matters.
+_SIDE = 128  # Pixels along a side of the part that is reconstructed, or shown as a spectrum.
+_ROUNDS, _ITERATIONS = 6, 8
+_OVERSHOOT = 1.6  # The image has taken up a part of each error, so a plain step falls short.
 
 
 def find_stripes(
@@ -73,9 +83,8 @@ def without_gaps(frames: np.ndarray) -> np.ndarray:
     if not (missing := np.isnan(frames)).any() or missing.all():
         return np.nan_to_num(frames)
     counts = np.sum(~missing, axis=(0, 1), dtype=np.float32)
-    mean = np.nansum(frames, axis=(0, 1)) / np.maximum(counts, 1)
-    mean = mean[tuple(ndimage.distance_transform_edt(counts == 0, None, False, True))]
-    return np.where(missing, mean, frames)
+    mean = np.nansum(frames, axis=(0, 1)) / np.where(counts, counts, np.nan)
+    return np.where(missing, filled(mean), frames)
 
 
 def richest(frames: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -236,3 +245,99 @@ def even_steps(phases: np.ndarray, errors: np.ndarray) -> np.ndarray:
 def shrunk(deviations: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """The part of the deviations that their errors do not explain."""
     return deviations * max(1 - 2 * np.sum(abs(errors) ** 2) / (np.sum(deviations**2) or 1), 0)
+
+
+def refined(
+    frames: np.ndarray, kernel: np.ndarray, stripes: Sequence[Stripes]
+) -> Steps[list[Stripes]]:
+    """The stripes with the phase and brightness of each frame fitted in turn with a rough image.
+
+    Correlation uses one direction at a time, and takes one band for the noise of another. That
+    leaves a few degrees of error where the steps are uneven. A reconstruction explains all bands at
+    once. In a small field it also refines the frequency, which the field's edges bias there.
+
+    `frames` is (direction, phase, Y, X), and `kernel` is the PSF on a grid of half pixels.
+    """
+    whole = max(frames.shape[2:]) <= _SIDE
+    frames, corner = richest(frames, _SIDE)
+    (directions, steps), frames = frames.shape[:2], frames.reshape(-1, *frames.shape[2:])
+    frames = frames - min(float(frames.mean(axis=0).min()), 0)
+    stripes = [own.seen_from(corner) for own in stripes]
+    sigma = max(NoiseCurve([frames]).gaussian().read, 1e-4)
+    first = StripedImaging(stripes, kernel, frames.shape[1:])
+    prior = 0.1 * sigma * MixedNorm21() @ Gradient(first.in_shape) + NonNegative()
+    last = Iterate(first.wide_field(frames))
+    for _ in range(_ROUNDS):
+        imaging = first.under(stripes)
+        striped = frames - imaging.unstriped(frames)
+        solver, objective = ADMM(iterations=_ITERATIONS), LeastSquares(striped) @ imaging + prior
+        last = yield from last_of(solver.iterate(objective, last))
+        fit = imaging(last.x)
+        ahead = first.under([_moved(own, 0.05, 0) for own in stripes])(last.x)
+        slopes = np.stack([(ahead - fit) / 0.05, fit], axis=1).reshape(len(fit), 2, -1)
+        slopes = slopes - slopes.mean(axis=2, keepdims=True, dtype=float)
+        inverse = np.linalg.pinv(slopes @ slopes.transpose(0, 2, 1))
+        changes = _OVERSHOOT * inverse @ (slopes @ (striped - fit).reshape(len(fit), -1, 1))
+        changes = changes.reshape(directions, steps, 2)
+        changes[..., 1] -= changes[..., 1].mean()
+        stripes = [_moved(own, *change.T) for own, change in zip(stripes, changes, strict=True)]
+        if whole:
+            parts = (
+                np.split(values, directions) for values in ((ahead - fit) / 0.05, striped - fit)
+            )
+            stripes = [_tilted(*own) for own in zip(stripes, *parts, strict=True)]
+    errors = _OVERSHOOT * np.std(striped - fit) * np.sqrt(np.diagonal(inverse, 0, 1, 2))
+    return [
+        _evened(own, *error.T).seen_from(-corner)
+        for own, error in zip(stripes, errors.reshape(changes.shape), strict=True)
+    ]
+
+
+def _moved(stripes: Stripes, turns: np.ndarray | float, gains: np.ndarray | float) -> Stripes:
+    return stripes._replace(
+        phases=tuple(np.add(stripes.phases, turns).tolist()),
+        brightness=tuple(np.multiply(stripes.brightness, 1 + gains).tolist()),
+    )
+
+
+def _tilted(stripes: Stripes, slope: np.ndarray, misfit: np.ndarray) -> Stripes:
+    """With the frequency that a misfit asks for, if the frames have this `slope` by their phase."""
+    weights, gradients = (
+        np.sum(slope * other, axis=0, dtype=float).ravel() for other in (slope, misfit)
+    )
+    places = np.indices(slope.shape[1:]).reshape(2, -1)
+    middle = places @ weights / (weights.sum() or 1)
+    places = places - middle[:, None]
+    ramp = _OVERSHOOT * np.linalg.lstsq(places * weights @ places.T, places @ gradients)[0]
+    wave = stripes.wave + ramp / (2 * np.pi)
+    return _moved(stripes, -ramp @ middle, 0)._replace(wave=(float(wave[0]), float(wave[1])))
+
+
+def _evened(stripes: Stripes, phase_errors: np.ndarray, gain_errors: np.ndarray) -> Stripes:
+    mean = np.mean(stripes.brightness)
+    return stripes._replace(
+        phases=tuple(even_steps(np.array(stripes.phases), phase_errors).tolist()),
+        brightness=tuple(
+            (mean + shrunk(np.array(stripes.brightness) - mean, gain_errors)).tolist()
+        ),
+    )
+
+
+def spectrum(frames: np.ndarray, kernel: np.ndarray, stripes: Sequence[Stripes]) -> np.ndarray:
+    """How strongly the frames (direction, phase, Y, X) show stripes of each frequency, from 0 to 1.
+
+    Zero frequency is in the middle. Each order of the `stripes` has a ring around it, which holds
+    a bright spot if they are right.
+    """
+    frames, _ = richest(frames, _SIDE)
+    overlap, wides = Overlap(frames.shape[2:], kernel), frames.mean(axis=1)
+    peaks = [overlap.peaks(own - wide, wide) for own, wide in zip(frames, wides, strict=True)]
+    picture = np.max(peaks, axis=0)
+    picture = np.sqrt(picture / max(picture.max(), 10)).astype(np.float32)
+    y, x = (np.arange(-n, n) for n in overlap.shape)
+    for own in stripes:
+        for order in (sign * m for m in range(1, len(own.contrasts) + 1) for sign in (1, -1)):
+            row, column = order * np.multiply(own.wave, overlap.shape)
+            ring = 1 - abs(np.hypot.outer(y - row, x - column) - 6)
+            np.maximum(picture, ring, out=picture, casting="same_kind")
+    return picture

@@ -14,14 +14,11 @@ from napari_invprob.jobs.assembled import AssembledJob, required
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.outputs import Outcome, Summary
 from napari_invprob.jobs.sampler import Sampler
-from napari_invprob.jobs.sim.direction import Direction
-from napari_invprob.jobs.sim.estimation import agree, find_stripes, shows
+from napari_invprob.jobs.sim.estimation import agree, find_stripes, refined, shows, spectrum
 from napari_invprob.jobs.sim.frames import gathered
 from napari_invprob.jobs.sim.imaging import StripedImaging
 from napari_invprob.jobs.sim.model import Striped
-from napari_invprob.jobs.sim.refinement import refined
-from napari_invprob.jobs.sim.spectrum import spectrum
-from napari_invprob.jobs.sim.stripes import Stripes
+from napari_invprob.jobs.sim.stripes import Direction, Stripes
 from napari_invprob.operators import Broadcast, Convolution, Crop, Diagonal, Downsample, Map
 from napari_invprob.operators.bounded import NearlyInvariant
 from napari_invprob.psf import PSF

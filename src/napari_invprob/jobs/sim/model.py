@@ -12,9 +12,8 @@ from napari_invprob.errors import warn
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.assembled import Assembly
 from napari_invprob.jobs.imaging.models import Validation
-from napari_invprob.jobs.sim.estimation import find_stripes, richest, without_gaps
+from napari_invprob.jobs.sim.estimation import find_stripes, refined, richest, without_gaps
 from napari_invprob.jobs.sim.imaging import StripedImaging
-from napari_invprob.jobs.sim.refinement import refined
 from napari_invprob.steps import finished
 
 _JUDGED = 96  # Pixels along a side.

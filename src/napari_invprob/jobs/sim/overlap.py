@@ -9,8 +9,8 @@ illumination").
 import numpy as np
 import scipy.fft
 from scipy import ndimage
-from scipy.signal.windows import tukey
 
+from napari_invprob.estimation.spectra import taper
 from napari_invprob.jobs.sim.stripes import PASSED, cutoff, transfer
 
 _HAZE = 0.12  # Of the cutoff. Lower frequencies hold the camera's offset and out-of-focus light.
@@ -27,7 +27,7 @@ class Overlap:
         self.radius = np.hypot.outer(self.fy, self.fx)
         self.otf = transfer(kernel, self.fy, self.fx)
         self.cutoff = cutoff(kernel)
-        self.window = np.outer(*(tukey(n + 2, 0.3)[1:-1] for n in shape)).astype(np.float32)
+        self.window = taper(shape, 0.3)
 
     def tapered(self, images: np.ndarray) -> np.ndarray:
         mean = np.sum(images * self.window, (-2, -1), keepdims=True) / self.window.sum()

@@ -1,17 +1,15 @@
 """From what a detector recorded to line integrals, and what varies from slice to slice."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from napari_invprob.errors import InputError, warn
 from napari_invprob.inputs.images import ImageSources, array_of
-from napari_invprob.jobs.tomography.shadows import open_beam
+from napari_invprob.jobs.imaging.models import PerImage
+from napari_invprob.jobs.tomography.support import open_beam
 from napari_invprob.stack import Stack
-
-PerImage = Callable[[Mapping[str, int]], np.ndarray]
-"""It gives values that broadcast to the sinogram at a place in the stack."""
 
 
 @dataclass(eq=False)

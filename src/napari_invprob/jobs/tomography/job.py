@@ -13,14 +13,23 @@ from napari_invprob.estimation.sampling import middles
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.sampler import Sampler, kept
-from napari_invprob.jobs.tomography.centre import off_centre, rotation_centre
-from napari_invprob.jobs.tomography.opposites import Match, by_opposites, full_turn
-from napari_invprob.jobs.tomography.outline import covered, round_outline
+from napari_invprob.jobs.tomography.conjugate_views import (
+    Match,
+    by_conjugates,
+    full_turn,
+    off_centre,
+    rotation_centre,
+)
 from napari_invprob.jobs.tomography.settings import ScanSettings
-from napari_invprob.jobs.tomography.shadows import are_intensities, sample_radius
+from napari_invprob.jobs.tomography.support import (
+    are_intensities,
+    covered,
+    round_outline,
+    sample_radius,
+)
 from napari_invprob.operators import Projector
 from napari_invprob.operators.fan import FanProjector
-from napari_invprob.operators.projector import bridged, is_full_turn
+from napari_invprob.operators.projector import inpainted, is_full_turn
 from napari_invprob.steps import Steps
 
 _WEDGE = 150  # Degrees. A scan that covers fewer has a wedge missing.
@@ -57,10 +66,10 @@ class _Survey:
         self.found: dict[str, Any] = {}
         axes = "TYX" if self.stack.sizes.get("T", 1) > 1 else "YX"
         loaded = [(sampler.load(at, axes), at) for at in middles(sampler.places(axes), 3)]
-        raw, place = max(loaded, key=lambda one: float(np.std(bridged(one[0]))))
+        raw, place = max(loaded, key=lambda one: float(np.std(inpainted(one[0]))))
         emission, bins = job.is_emission(self.stack), raw.shape[-1]
         unknown = job.values == "auto" and not emission and not job.has_flats(self.stack)
-        if unknown and are_intensities(bridged(raw).reshape(-1, bins)):
+        if unknown and are_intensities(inpainted(raw).reshape(-1, bins)):
             self.found["values"] = "transmission"
             note(
                 "The sample is dark on a bright beam, so the logarithm is taken. With no flats, the"
@@ -75,7 +84,7 @@ class _Survey:
         self.counts = emission or scan.holds_counts(integrals)
         if self.counts and job.remove_rings:
             self.found["remove_rings"] = False
-        self.sinogram = bridged(integrals).reshape(-1, *raw.shape[-2:]).sum(axis=0)
+        self.sinogram = inpainted(integrals).reshape(-1, *raw.shape[-2:]).sum(axis=0)
 
     @property
     def job(self) -> Tomography:
@@ -118,13 +127,13 @@ class _Survey:
                 settings=("job.angles",),
             )
 
-    def _opposites(self) -> Match | None:
+    def _conjugates(self) -> Match | None:
         """Where a full turn is at hand. It also shows on which side a fan's source is."""
         free = self.given.source_side == "auto" and self.given.fan(self.stack)
         matches = {}
         for side in ("below", "above") if free else (self.given.source_side,):
             parallel, sinogram = self._parallel(source_side=side)
-            if match := by_opposites(sinogram, parallel.angles):
+            if match := by_conjugates(sinogram, parallel.angles):
                 matches[side] = match
         side = min(
             matches, key=lambda key: matches[key].mismatch * (1 + (key == "above")), default=""
@@ -136,7 +145,7 @@ class _Survey:
 
     def centre(self) -> None:
         given, middle = self.given.centre, (self.sinogram.shape[1] - 1) / 2
-        match, (parallel, sinogram) = self._opposites(), self._parallel()
+        match, (parallel, sinogram) = self._conjugates(), self._parallel()
         if isinstance(given, float):
             found = match.centre if match else off_centre(sinogram, parallel.angles, given)
             if found is not None and abs(found - given) > 1.5:

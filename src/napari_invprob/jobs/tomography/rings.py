@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_invprob.estimation.robust import deviation
-from napari_invprob.operators.projector import bridged
+from napari_invprob.operators.projector import inpainted
 
 _SECTORS = 16
 # In bins, of the Gaussians that part the offsets into bands. On a detector of fewer than 30 times
@@ -28,7 +28,7 @@ def without_rings(sinogram: np.ndarray, centre: float) -> tuple[np.ndarray, floa
     views, live = len(sinogram), np.isfinite(sinogram).mean(axis=0) > 0.5
     if views < _FEWEST_VIEWS or live.sum() < _FEWEST_BINS:
         return sinogram, 0.0
-    rows = bridged(sinogram[np.isfinite(sinogram).any(axis=1)])
+    rows = inpainted(sinogram[np.isfinite(sinogram).any(axis=1)])
     parts = np.array_split(rows, min(_SECTORS, len(rows)))
     sectors = np.array([part.mean(axis=0, dtype=float) for part in parts])
     offsets = _lone_offsets(sectors, centre)
@@ -50,7 +50,7 @@ def erratic_bins(sinogram: np.ndarray, centre: float) -> np.ndarray:
     """The bins that stray from both neighbours by amounts that change from view to view."""
     if len(sinogram) < _FEWEST_VIEWS or sinogram.shape[1] < _FEWEST_BINS:
         return np.zeros(sinogram.shape[1], bool)
-    rows = bridged(sinogram[:: len(sinogram) // 256 + 1])
+    rows = inpainted(sinogram[:: len(sinogram) // 256 + 1])
     excess = rows - _median(rows, 5)
     stray = np.quantile(abs(excess - np.median(excess, axis=0)), 0.8, axis=0)
     usual = np.pad(np.quantile(abs(np.diff(rows, 2)), 0.8, axis=0), 1, "edge")
@@ -106,15 +106,15 @@ def _band_offsets(
     scatter = nearby((band - np.median(band, axis=0)) ** 2)
     weights = 1 / (scatter + np.median(scatter, axis=0) + 1e-12 * np.mean(band**2) + 1e-60)
     steady = np.average(band, axis=0, weights=weights)
-    doubt = np.average(scatter, axis=0, weights=weights) / len(band)
+    variance = np.average(scatter, axis=0, weights=weights) / len(band)
     opposite = _mirrored(steady, centre)
     paired = np.isfinite(opposite) & (np.isfinite(opposite).sum() >= _FEWEST_BINS)
     odd = (steady - opposite)[paired] / 2**0.5 if paired.any() else steady
-    errors = np.sqrt(doubt[paired] if paired.any() else doubt)
+    errors = np.sqrt(variance[paired] if paired.any() else variance)
     size = min(deviation(odd), ceiling)
     needed = 1 + _CLEAR / odd.size**0.5 if ceiling == np.inf else 1.0
     if deviation(odd / (errors + 1e-60)) < needed:
         return 0 * steady, 0.0
     both_sides = np.where(np.isnan(opposite), steady**2 / 3, steady * opposite)
     shared = np.maximum(nearby(both_sides) - 3 * size**2, 0)
-    return steady * size**2 / (size**2 + 0.5 * doubt + 3 * shared + 1e-60), size
+    return steady * size**2 / (size**2 + 0.5 * variance + 3 * shared + 1e-60), size

@@ -1,4 +1,4 @@
-"""The forward model of tomography."""
+"""The forward model of tomography, and the small proxy slice on which a large one's λ is chosen."""
 
 import math
 from collections.abc import Mapping
@@ -21,16 +21,17 @@ from napari_invprob.jobs.components.noise_models import (
 from napari_invprob.jobs.components.regularizers import Scales
 from napari_invprob.jobs.imaging.models import HeldOutModel, Reading, Validation
 from napari_invprob.jobs.tomography.corrections import Corrections
-from napari_invprob.jobs.tomography.mosaic import has_stand_in, stand_in
-from napari_invprob.jobs.tomography.outline import Confined
 from napari_invprob.jobs.tomography.rings import erratic_bins, without_rings
+from napari_invprob.jobs.tomography.support import Confined, covered
 from napari_invprob.operators import Diagonal, Operator, Projector
-from napari_invprob.operators.projector import bridged
+from napari_invprob.operators.gridded import GriddedProjector
+from napari_invprob.operators.projector import inpainted
 
 _KEPT = 0.75  # Of the counts, to reconstruct from while λ is chosen.
 _MISFIT = 0.06  # Of the data. Beam hardening and scatter leave less.
-_DOUBT = 2.0  # Times the misfit: from there on, the finest detail counts by its logarithm.
+_FINE_DETAIL = 2.0  # Times the misfit: from there on, the finest detail counts by its logarithm.
 _HELD_OUT_VIEWS = 5  # One in so many.
+_LARGE, _TILE, _ACROSS = 1024, 128, 3
 
 
 @dataclass(eq=False)
@@ -167,7 +168,7 @@ class Scan(HeldOutModel):
     def read(self, data: np.ndarray, noise: NoiseModel) -> Reading:
         level = self._noise(data, noise)
         self.check(data, level)
-        data = bridged(data) - np.float32(level.offset)
+        data = inpainted(data) - np.float32(level.offset)
         frames, rough = data.reshape(-1, *data.shape[-2:]), self.start(data)
         views = self.projector.angles.size / self.projector.bin_width
         exposure = self._exposure.reshape(len(frames), -1).mean(axis=1, dtype=float)
@@ -176,15 +177,15 @@ class Scan(HeldOutModel):
         variance = level.variance(counts + (1e-5 * counts.max() or 1.0))
         deviations = np.sqrt(variance) / exposure  # Of a bin, as a line integral.
         typical = int(np.argsort(deviations)[len(deviations) // 2])
-        pull = exposure[typical] ** 2 * deviations[typical] * views**0.5
-        pull *= level.gain / variance[typical] if level.gain else 1.0
+        gradient = exposure[typical] ** 2 * deviations[typical] * views**0.5
+        gradient *= level.gain / variance[typical] if level.gain else 1.0
         brightness = float(abs(rough).mean(dtype=float)) or 1.0
         contrast = max(float(rough.std(dtype=float)), 1e-3 * brightness)
         scales = Scales(deviations[typical] / views**0.5, contrast, brightness)
         if len(frames) > 1:
             courses = _mixing(frames / np.sqrt(variance)[:, None, None])
             scales = replace(scales, mixing=courses * (deviations[typical] / deviations))
-        return Reading(level, scales, 1.3 * pull)
+        return Reading(level, scales, 1.3 * gradient)
 
     def candidates(self, noise: NoiseLevel) -> tuple[str, ...]:
         return ("joint-tv",) if "T" in self.axes else ("tv", "hessian") if noise.gain else ("tv",)
@@ -207,8 +208,8 @@ class Scan(HeldOutModel):
             if views < 6:
                 return None
             held = np.arange(2, views, _HELD_OUT_VIEWS)
-            if has_stand_in(self.projector) and self.exposure is None and not noise.gain:
-                return self._on_mosaic(self._rates(data - np.float32(noise.offset)), held, noise)
+            if _has_proxy(self.projector) and self.exposure is None and not noise.gain:
+                return self._on_proxy(self._rates(data - np.float32(noise.offset)), held, noise)
             model, kept, share = self, data.copy(), 1 - held.size / views
             kept[..., held, :], tol_factor = np.nan, min(max(views / 60, 0.4), 3.0)
             judge, known = self._rates(data - np.float32(noise.offset)), known & np.isnan(kept)
@@ -225,13 +226,15 @@ class Scan(HeldOutModel):
             seen = inner(misfit, self.projector.ramp(misfit))
             if not unseen or seen <= 0:
                 return seen
-            return seen * (1 + _DOUBT * math.log1p(unseen * _finest(x) / (_DOUBT * seen)))
+            return seen * (
+                1 + _FINE_DETAIL * math.log1p(unseen * _finest(x) / (_FINE_DETAIL * seen))
+            )
 
         return Validation(model, kept, share, error, tol_factor)
 
-    def _on_mosaic(self, sinogram: np.ndarray, held: np.ndarray, noise: NoiseLevel) -> Validation:
+    def _on_proxy(self, sinogram: np.ndarray, held: np.ndarray, noise: NoiseLevel) -> Validation:
         apart = np.isin(np.arange(len(sinogram)), held)
-        projector, data, judge = stand_in(self.projector, bridged(sinogram), apart)
+        projector, data, judge = _proxy_slice(self.projector, inpainted(sinogram), apart)
         model, data = Scan(projector, Corrections([])), data + np.float32(noise.offset)
         return Validation(model, data, 1 - apart.mean(), lambda x: norm(x - judge) ** 2, 2.0)
 
@@ -249,3 +252,47 @@ def _mixing(frames: np.ndarray) -> np.ndarray:
     power, courses = np.linalg.eigh(edges @ edges.T.astype(float))
     power = np.maximum(power[::-1], 1e-4 * power[-1]) if power[-1] > 0 else np.ones_like(power)
     return (power[0] / power[:, None]) ** 0.25 * courses.T[::-1]
+
+
+def _has_proxy(projector: Projector) -> bool:
+    """Whether the slice is large, and has views enough for filtered back-projection to hold all
+    that they say."""
+    side, views = projector.in_shape[-1], projector.angles
+    large = (
+        isinstance(projector, GriddedProjector) and len(projector.in_shape) == 2 and side >= _LARGE
+    )
+    return large and views.size >= 0.4 * side and covered(views) > 175
+
+
+def _proxy_slice(
+    projector: Projector, sinogram: np.ndarray, held: np.ndarray
+) -> tuple[Projector, np.ndarray, np.ndarray]:
+    """A projector and a sinogram of a mosaic of tiles from the slice, with the noise that the
+    views not `held` leave in them; and the same mosaic from the held views, to judge by."""
+    # The held views are interpolated. Gaps would draw streaks, which would pass for noise.
+    first = projector.filtered_back_projection(np.where(held[:, None], np.nan, sinogram))
+    second = projector.only(first.shape, held).filtered_back_projection(sinogram[held])
+    tiles = _spread(first, second, min(sinogram.shape[1], len(first)) / 2)
+    first, second = (
+        np.block([[image[tile] for tile in tiles[k::_ACROSS]] for k in range(_ACROSS)])
+        for image in (first, second)
+    )
+    small = GriddedProjector(first.shape, projector.angles[~held])
+    return small, small(first), second
+
+
+def _spread(first: np.ndarray, second: np.ndarray, radius: float) -> list[tuple[slice, slice]]:
+    """Tiles within the field of view, from the plainest to the most detailed in even steps."""
+    middle = (len(first) - _TILE) / 2
+    starts = range(len(first) % _TILE // 2, len(first) - _TILE + 1, _TILE // 2)
+    tiles = [
+        np.s_[y : y + _TILE, x : x + _TILE]
+        for y in starts
+        for x in starts
+        if np.hypot(y - middle, x - middle) < max(radius - 0.75 * _TILE, _TILE)
+    ]
+    # What both images share is the sample's, and no noise.
+    tiles.sort(
+        key=lambda tile: np.sum(np.diff(first[tile][::2, ::4]) * np.diff(second[tile][::2, ::4]))
+    )
+    return [tiles[(2 * k + 1) * len(tiles) // (2 * _ACROSS**2)] for k in range(_ACROSS**2)]

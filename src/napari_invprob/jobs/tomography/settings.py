@@ -15,8 +15,8 @@ from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.jobs.tomography.corrections import Corrections, field, per_bin
-from napari_invprob.jobs.tomography.orientation import oriented
 from napari_invprob.jobs.tomography.scan import Scan
+from napari_invprob.jobs.tomography.support import oriented
 from napari_invprob.operators import Projector
 from napari_invprob.operators.fan import FanProjector
 from napari_invprob.operators.gridded import quickest

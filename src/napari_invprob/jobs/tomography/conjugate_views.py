@@ -1,4 +1,7 @@
-"""What a full turn shows: each view is the mirror image of the opposite one, about the axis."""
+"""Where the axis of rotation falls on the detector, and whether the views make a full turn.
+
+Conjugate views, which are half a turn apart, are mirror images of each other about the axis.
+"""
 
 from typing import NamedTuple
 
@@ -6,12 +9,14 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
+from napari_invprob.estimation.optimization import vertex
 from napari_invprob.estimation.robust import white_deviation
-from napari_invprob.jobs.tomography.shadows import inconsistency
+from napari_invprob.jobs.tomography.support import inconsistency
 
 _MOST_PAIRS, _FEWEST_PAIRS = 256, 8
 _LEAST_OVERLAP = 10  # Bins.
 _ALIKE = 0.1  # The mismatch, beyond noise, up to which views are opposites. Others have up to 1.
+_FINENESS = 20  # Steps to a bin.
 
 
 class Match(NamedTuple):
@@ -27,7 +32,7 @@ class Match(NamedTuple):
         return (self.mismatch - share) / (1 - share)
 
 
-def by_opposites(sinogram: np.ndarray, angles: np.ndarray) -> Match | None:
+def by_conjugates(sinogram: np.ndarray, angles: np.ndarray) -> Match | None:
     """The centre at which opposite views agree best, anywhere on the detector.
 
     It is `None` if few views have an opposite, or if they agree nowhere.
@@ -66,7 +71,7 @@ def full_turn(sinogram: np.ndarray) -> np.ndarray | None:
     central = abs(best.centre / (sinogram.shape[1] - 1) - 0.5) < 0.15
     if unmirrored < 2 * best.mismatch + 1e-3 and central and not _elongated(sinogram):
         return None
-    closed = lags[1] + _vertex(mismatches) < views / 2 - 0.25
+    closed = lags[1] + vertex(*mismatches) < views / 2 - 0.25
     return np.linspace(0, 360, views, endpoint=bool(closed))
 
 
@@ -100,14 +105,8 @@ def _best_match(first: np.ndarray, second: np.ndarray) -> Match:
     twice = int(np.argmin(mismatch[1:-1])) + 1
     if not telling[twice - 1 : twice + 2].all():
         return Match((bins - 1) / 2, 1.0)
-    centre = (twice + _vertex(mismatch[twice - 1 : twice + 2])) / 2
+    centre = (twice + vertex(*mismatch[twice - 1 : twice + 2])) / 2
     return Match(centre, float(mismatch[twice]), energy[twice] / (2 * len(first) * overlap[twice]))
-
-
-def _vertex(values: np.ndarray) -> float:
-    """Where the parabola through three values is lowest, from the middle one."""
-    below, middle, above = values
-    return float(np.clip((below - above) / max(below - 2 * middle + above, 1e-30) / 2, -2, 2))
 
 
 def _elongated(sinogram: np.ndarray) -> bool:
@@ -117,3 +116,67 @@ def _elongated(sinogram: np.ndarray) -> bool:
     s = np.arange(sinogram.shape[1]) - (sinogram.shape[1] - 1) / 2
     harmonics = abs(np.fft.rfft(sinogram @ s**2 / np.maximum(sinogram.sum(axis=1), 1e-30)))
     return bool(harmonics[2] > max(0.02 * harmonics[0], 4 * np.delete(harmonics, [0, 2]).max()))
+
+
+def rotation_centre(sinogram: np.ndarray, angles: np.ndarray) -> float:
+    """In bins from the centre of the first one."""
+    bins = sinogram.shape[1]
+    half_turn = abs(angles - angles[0]) < 180 - 1e-3
+    steps = np.diff(angles[half_turn], append=angles[0] + np.copysign(180, angles[-1] - angles[0]))
+    if np.ptp(sinogram) == 0:
+        return (bins - 1) / 2
+    if steps.size >= 16 and np.ptp(steps) < 0.6 * abs(steps).mean():
+        return _by_seams(sinogram[half_turn])
+    return _by_mass(sinogram, angles)
+
+
+def off_centre(sinogram: np.ndarray, angles: np.ndarray, assumed: float) -> float | None:
+    """The centre of half a turn, if two tests agree that it is not the `assumed` one."""
+    order = np.argsort(angles)
+    sinogram, angles = sinogram[order], angles[order]
+    if angles.size < 16 or sinogram.shape[1] < 16 or np.ptp(angles) < 165:
+        return None
+    found = rotation_centre(sinogram, angles)
+    if abs(found - assumed) < 0.6:
+        return None
+    if abs(_by_mass(sinogram, angles) - found) < min(abs(found - assumed) / 2, 3):
+        return found
+    # The centre of mass fails if the sample is cut off. The last view must then mirror the first.
+    last, bins = sinogram[np.argmin(abs(angles - angles[0] - 180))], np.arange(sinogram.shape[1])
+    there, here = (
+        np.nanmean((np.interp(2 * c - bins, bins, last, np.nan, np.nan) - sinogram[0]) ** 2)
+        for c in (found, assumed)
+    )
+    return found if there < here / 2.5 else None
+
+
+def _by_mass(sinogram: np.ndarray, angles: np.ndarray) -> float:
+    """The centre of mass goes round the axis."""
+    bins = sinogram.shape[1]
+    mass = sinogram.sum(axis=1, dtype=float)
+    turn = np.deg2rad(angles)
+    design = np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], axis=1) * mass[:, None]
+    return float(np.linalg.lstsq(design, sinogram @ np.arange(bins, dtype=float))[0][0])
+
+
+def _by_seams(sinogram: np.ndarray) -> float:
+    """Mirrored about the right centre, half a turn goes on smoothly into the other half. The
+    spectrum of the whole turn is then empty outside a double wedge.
+
+    Vo et al., "Reliable method for calculating the center of rotation in parallel-beam
+    tomography". One inverse FFT gives their measure, as an energy, for all centres at once.
+    """
+    views, bins = sinogram.shape
+    rim = np.pad(
+        sinogram - sinogram[:, [0, -1]].mean(),
+        [(0, 0), (bins // 2, bins - bins // 2)],
+        "linear_ramp",
+    )
+    spectrum = scipy.fft.rfft(rim.astype(float), axis=1)
+    first, second = (scipy.fft.fft(s, 2 * views, axis=0) for s in (spectrum, spectrum.conj()))
+    harmonics = np.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]
+    outside = abs(harmonics) > 2 * np.pi * np.fft.rfftfreq(2 * bins) * 0.6 * bins + 2
+    cross = np.sum(outside * first * second.conj() * (-1.0) ** harmonics, axis=0)
+    energy = scipy.fft.irfft(cross, 2 * bins * _FINENESS)
+    twice = (np.arange(energy.size) / _FINENESS - 2 * (bins // 2)) % (2 * bins)
+    return float(twice[np.argmin(np.where(abs(twice - bins) < bins / 2, energy, np.inf))] / 2)
