@@ -1,7 +1,6 @@
 """What a result carries into its file."""
 
 import importlib.metadata
-from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from napari_invprob.errors import Finding
 from napari_invprob.io.sink import Sink
 from napari_invprob.microscope import Optics
 
-FINDINGS = [asdict(Finding("hot", '{count} <b>µ</Description> & "λ"', "Use \\1.", count=3))] * 40
+FINDINGS = [Finding("hot", '{count} <b>µ</Description> & "λ"', "Use \\1.", count=3).stored()] * 40
 STACK = Stack(
     np.arange(120, dtype="f4").reshape(2, 2, 5, 6),
     "ZCYX",
