@@ -130,6 +130,12 @@ def test_a_model_that_is_too_wide_is_narrowed_and_a_given_psf_is_named():
     assert kept.metadata["estimates"][0]["lam"] > right.metadata["estimates"][0]["lam"]
 
 
+def test_a_gross_error_of_the_psf_is_not_fitted():
+    data, truth = photographed(PLANE[:112, :112], AIRY, 1e6, margin=(8, 8))
+    wide = vector_psf((1, 61, 61), (200, 45 / 1.6), scalar=True)[0]
+    assert snr(deconvolve(data, wide), truth) > 5
+
+
 def test_real_confocal_images_do_not_turn_into_a_maze(shared):
     data = invprob.read(shared / "deconvolution/actin_dendrite_confocal.tif")
     psf = invprob.Confocal(na=1.4, wavelength=670, excitation=640)

@@ -82,6 +82,17 @@ def test_transposed_sinograms_and_stacks_of_projections_are_noticed():
     assert snr(result, right) > 60
 
 
+def test_projections_of_a_sample_that_is_the_same_in_all_rows_are_noticed():
+    sinograms = noisy(np.stack([scanned(SAMPLE, turn(60), 64)] * 12))
+    assert snr(fbp(sinograms.swapaxes(0, 1)), fbp(sinograms).data) > 60
+
+
+def test_the_full_turn_of_an_ellipse_is_noticed():
+    """Its views repeat after half a turn, as those of a square do after a quarter."""
+    ellipse = np.array([(1, 0.8, 0.5, 0, 0, 20)])
+    assert "full-turn" in codes(fbp(noisy(scanned(ellipse, turn(90, 360), 64))))
+
+
 def test_a_stack_shares_one_centre_and_one_lambda():
     slices = np.stack([noisy(scanned(SAMPLE, turn(60), 72, 32, 38.3), s) for s in (0.002, 0.003)])
     result = invprob.tomography(Stack(slices, "ZYX"), size=64)
@@ -105,6 +116,14 @@ def test_round_objects_about_the_axis_survive_the_removal(sample, degrees, centr
     mended, size = without_rings(clean + 0.005 * clean.max() * random((128,), 3), centre)
     assert size
     assert abs(mended - clean).max() < 0.02 * clean.max()
+
+
+def test_a_bin_that_responds_erratically_is_left_out():
+    clean = noisy(scanned(SAMPLE, turn(120), 96))
+    faulty = clean + 0.1 * clean.max() * random((120, 1), 3) * (np.arange(96) == 30)
+    result = fbp(faulty, screen=False)
+    assert "erratic-bins" in codes(result)
+    assert snr(result, fbp(clean).data) > snr(fbp(faulty, remove_rings=False), fbp(clean).data) + 6
 
 
 def test_pet_keeps_its_offsets():

@@ -10,14 +10,14 @@ type Point = Mapping[str, float]
 
 
 def vertex(below: float, here: float, above: float) -> float:
-    """The place of the extremum of the parabola through three evenly spaced values, in steps from
-    the middle one: (below − above) / (2 (below − 2 here + above)).
+    """Where the parabola through three evenly spaced values is lowest, in steps from the middle
+    one: (below − above) / (2 (below − 2 here + above)). It goes at most two steps downhill.
 
-    >>> vertex(3, 0, 1)
-    0.25
+    >>> vertex(3, 0, 1), vertex(3, 2.5, 1)
+    (0.25, 2.0)
     """
-    bend = below - 2 * here + above
-    return float((below - above) / bend / 2) if bend else 0.0
+    bend = max(float(below - 2 * here + above), 1e-300)
+    return min(max(float(below - above) / bend / 2, -2.0), 2.0)
 
 
 def walk(

@@ -36,7 +36,7 @@ class Sampling:
 
     @classmethod
     def of(cls, stack: Stack, channel: int) -> Sampling:
-        """That of a stack's volumes, or of its planes if it has no depth."""
+        """The sampling of a stack's volumes, or of its planes if it has no depth."""
         sizes = {axis: stack.sizes[axis] for axis in "ZYX" if axis in stack.axes}
         if sizes.get("Z") == 1:
             del sizes["Z"]

@@ -202,7 +202,7 @@ class Confocal(Widefield):
 
 
 def _averaged(planes: np.ndarray, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """From the places of `Sampling.positions` to voxels."""
+    """The mean over each voxel of values at the places of `Sampling.positions`."""
     volume = planes.reshape(*z.shape, -1).mean(axis=1).reshape(len(z), *y.shape, -1).mean(axis=2)
     return volume.reshape(len(z), len(y), *x.shape) @ np.full(x.shape[1], 1 / x.shape[1], "f4")
 

@@ -40,7 +40,7 @@ def window_at(
 
 
 def blurred(image: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
-    """With a Gaussian along Y and X, which may be narrower than a pixel."""
+    """The image under a Gaussian along Y and X, which may be narrower than a pixel."""
     spectrum = scipy.fft.dctn(image, axes=(-2, -1))
     y, x = (
         np.exp(-0.5 * (np.pi * sigma * np.arange(n) / n) ** 2).astype(spectrum.dtype)

@@ -144,7 +144,7 @@ def _measured(field: Stack, channel: int, settings: BeadSettings) -> Steps[Chann
 
 
 def _nominal(psf: Widefield, field: Stack, channel: int) -> Widefield:
-    """With the optics that the file states. Beads can be averaged without any."""
+    """The PSF with the optics that the file states. Beads can be averaged without any."""
     try:
         found = completed(psf, field, channel)
     except InputError:

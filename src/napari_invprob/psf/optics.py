@@ -160,7 +160,7 @@ def _check_modality(psf: Airy, optics: Optics, where: str) -> None:
 
 
 def of_channel[P: Airy](psf: P, sampling: Sampling) -> P:
-    """With only the channel's own wavelengths, of those that are typed."""
+    """The PSF with only the channel's own wavelengths, of those that are typed."""
     lists = {n: values for n, values in psf if n in ("wavelength", "excitation") and values}
     return psf.replace(**{n: sampling.for_channel(v, n, f"--{n}") for n, v in lists.items()})
 

@@ -104,7 +104,7 @@ class Pupil:
         z = np.arange(-2 * self.depth - reach, reach, period / 20)
         light = self.profiles(wavelength, z, np.zeros(1))[:, 0]
         best = int(light[1:-1].argmax()) + 1
-        return float(z[best] + vertex(*light[best - 1 : best + 2]) * period / 20)
+        return float(z[best] + vertex(*-light[best - 1 : best + 2]) * period / 20)
 
     def planes(self, wavelength: float, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The intensity of any pupil, on evenly spaced positions along `y` and `x`, by FFT."""

@@ -59,11 +59,11 @@ class AssembledJob(ImageJob):
         return False
 
     def fitted_to(self, image: Stack) -> tuple[AssembledJob, Shape]:
-        """For a simulation: these settings as they suit `image`, and the shape of one image."""
+        """These settings as they suit a simulation of `image`, and the shape of one image."""
         return self, image.shape[-self.dimensions :]
 
     def _shapes(self, stack: Stack) -> tuple[Shape, Shape]:
-        """Of the data of one image, and of that image."""
+        """The shapes of the data of one image, and of that image."""
         if len(stack.shape) < self.dimensions:
             raise InputError(
                 f"{self.label} takes {self.dimensions} axes, but {stack.name} has shape"

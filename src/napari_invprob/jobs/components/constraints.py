@@ -13,7 +13,7 @@ class Constraint(Choice):
     options: ClassVar[dict[str, type[Constraint]]] = {}
 
     def cost(self, offset: float) -> costs.Cost:
-        """For an unknown that is the image less the camera's `offset`."""
+        """The constraint on an unknown that is the image less the camera's `offset`."""
         return costs.NonNegative()
 
 

@@ -22,9 +22,9 @@ class Scales:
     noise: float
     contrast: float
     brightness: float
-    """Above the camera's offset."""
+    """The mean level above the camera's offset."""
     mixing: np.ndarray | None = None
-    """Of a series: from its frames to time courses that are about equally plausible."""
+    """The matrix from the frames of a series to time courses that are about equally plausible."""
     pilot: np.ndarray | None = None
     """A first reconstruction, for a regularizer that asks for one."""
 

@@ -144,7 +144,7 @@ def _in_phase(vectors: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def checked_maps(maps: np.ndarray, stack: Stack, axes: str) -> PerImage:
-    """It gives (set, coil, ...), from one or two sets for all images, or one set for each."""
+    """Each image's maps (set, coil, ...), from one or two sets for all, or one set for each."""
     shape = tuple(stack.sizes[axis] for axis in axes)
     each = per_image(maps, stack, axes) if maps.shape == stack.shape else None
     if "C" not in axes or not (each or maps.shape in (shape, (1, *shape), (2, *shape))):

@@ -31,7 +31,7 @@ class Mask(Choice):
 
     @abstractmethod
     def pattern(self, shape: Shape, centred: bool) -> np.ndarray | None:
-        """For a plane of `shape`. It is `None` if the data's zeros tell."""
+        """The mask of a plane of `shape`, or `None` if the data's zeros tell."""
 
 
 class Zeros(Mask):
@@ -151,7 +151,7 @@ Mask.register(Zeros, Radial, VariableDensity, CartesianLines, Uniform, ImageMask
 
 
 def per_image(values: np.ndarray, stack: Stack, axes: str) -> PerImage | None:
-    """From values along the stack's own axes, any of which may have a length of one."""
+    """Each image's share of values along the stack's axes, any of which may have length one."""
     if values.ndim != len(stack.shape) or any(
         n not in (1, m) for n, m in zip(values.shape, stack.shape, strict=True)
     ):

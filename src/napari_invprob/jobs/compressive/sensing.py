@@ -104,7 +104,7 @@ class Sensing(HeldOutModel):
         return values if self.whitener is None else np.tensordot(self.whitener, values, 1)
 
     def _estimated_maps(self, scan: np.ndarray) -> np.ndarray:
-        """Those of the whitened coils, under which the image is as bright as without whitening."""
+        """The maps of the whitened coils, under which the image is as bright as before."""
         maps = coils.sensitivities(self._in_centre(self._whitened(scan)), self.sets)
         if len(maps) > 1 and not self.sets:
             cause = "The object fills the field or folds over, so two sets of maps are used."

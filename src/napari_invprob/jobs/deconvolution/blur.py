@@ -17,7 +17,7 @@ from napari_invprob.jobs.imaging.models import SureModel
 from napari_invprob.operators import Convolution, Crop, Diagonal, Operator
 from napari_invprob.steps import Steps
 
-_DAMPING = 0.002
+_DAMPING = 0.002  # δ of the error's filter. `benchmarks/criteria.py` scores it against no filter.
 _LEAST_STRENGTH = 3.5  # Times the first guess: the least λ, if the data are finer than the PSF.
 _PROXY = 24 * 48 * 48  # The voxels on which λ is searched.
 _SPARE = 8  # Pixels of overlap, for the reach of the regularizer.
@@ -82,7 +82,7 @@ class Blur(SureModel):
         return _HazyBlur(self.kernels, self.spacing, grid, haze)
 
     def proxy(self, data: np.ndarray) -> tuple[Blur, np.ndarray]:
-        """Of a volume, its busiest part."""
+        """The busiest part of a volume, and its model."""
         if data.ndim < 3 or data.size <= _PROXY:
             return self, data
         shape = shrunk(data.shape, _PROXY)
@@ -100,7 +100,8 @@ class Blur(SureModel):
         return self.view(x)
 
     def error_filter(self) -> Operator:
-        """An inverse filter, damped where it would pass more noise than error."""
+        """The inverse filter |h| / (|h|² + δ), for the transfer function h. The damping δ stops
+        the frequencies at which it would pass more noise than error."""
         shape = self.view.out_shape
         blur = self._convolution(shape)
         gain = abs(blur.transfer)

@@ -23,7 +23,7 @@ from napari_invprob.steps import Steps, last_of
 _THINNEST = 16  # Voxels of margin, on both sides together.
 _CORE = 0.05  # Of the kernel's peak. What is brighter has to fit into the margin.
 _HAZY = 0.02  # The share of the light beyond the margins from which it pays to find it.
-_ITERATIONS = 100
+_ITERATIONS = 100  # Of the coarse solve.
 
 
 class Haze(NamedTuple):

@@ -128,7 +128,7 @@ class Deconvolution(ImageJob):
         return self.replace(psf=psf)
 
     def psf_view(self, sampler: Sampler) -> PSFView:
-        """Of settings that have learnt from the sampler's channel."""
+        """The PSF of settings that have learnt from the sampler's channel."""
         sampling, model = (
             Sampling.of(sampler.stack, sampler.channel),
             self.model_for(sampler),

@@ -29,8 +29,8 @@ from napari_invprob.psf.base import Sampling
 from napari_invprob.psf.fit import CLEAR, Pupils, fit_to_specimen, log_misfit
 from napari_invprob.steps import Steps
 
-_FEWEST_ITERATIONS, _MOST_ITERATIONS = 25, 72
-_VOXELS, _PLANES = 30_000, 40
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 25, 72  # Of Richardson-Lucy, for each candidate.
+_VOXELS, _PLANES = 30_000, 40  # The size of the calibration region, which bounds the time.
 
 
 def refine(

@@ -16,7 +16,7 @@ from napari_invprob.estimation.filling import filled
 from napari_invprob.estimation.spectra import radii, ring_means, spectrum
 
 _FEWEST_PIXELS = 48  # Along each side.
-_MOST_PLANES = 48
+_MOST_PLANES = 48  # It bounds the time.
 _ROUGHNESS = 0.12  # Of the spectrum of a specimen, from ring to ring.
 _CLEAR = 9  # In χ².
 _EXCESS = 0.15  # Of the power of the noise.

@@ -21,7 +21,8 @@ from napari_invprob.jobs.sampler import Block, Sampler, kept_steps
 from napari_invprob.steps import Steps, yielding
 
 STEP = 2.5
-"""The ratio between neighbouring values of λ in a search."""
+"""The ratio between neighbouring values of λ in a search. A parabola refines the last step.
+`benchmarks/automatic_lam.py` measures what the answer loses to the best λ."""
 _PARTS = 3  # Tiles that give the brightness of one image.
 _BLURRED = 0.8  # Pixels: the σ of a PSF beside which stray pixels stand out.
 
@@ -114,7 +115,7 @@ class Criterion[M: ForwardModel](ABC):
         position: Mapping[str, int],
         corner: Sequence[int] | None = None,
     ) -> Sample[M]:
-        """From what was loaded at `position`; of a tile, from its `corner` on."""
+        """The sample of what was loaded at `position`. A tile begins at its `corner`."""
         model = self.model(sampler).for_region(data.shape, corner)
         return Sample(position, *model.for_data(data, position))
 

@@ -82,7 +82,7 @@ class HeldOut(Criterion[HeldOutModel]):
 
 @kept
 def _typical(sampler: Sampler, job: object, *, criterion: HeldOut) -> Sample[HeldOutModel]:
-    """Of a few images, or parts of images that may be cut, the one with the strongest data."""
+    """The sample with the strongest data, among a few images or parts of those that may be cut."""
     model, sizes, found = criterion.model(sampler), sampler.stack.sizes, []
     places = sampler.places(model.axes)
     spare = {a: sizes[a] - _TYPICAL_SIDE for a in model.overlap if sizes[a] > _TYPICAL_SIDE}
@@ -130,7 +130,7 @@ class _Training:
     def error(self, lam: float) -> Steps[float]:
         """How badly the solution at this λ predicts what was held out."""
         if lam not in self.errors:
-            # The pull of the noise, which λ has to balance, goes with the root of the measurements.
+            # λ balances the gradient of the noise, which goes with the root of the measurements.
             objective = self.problem.objective(lam * self.parts.share**0.5)
             solver = AutoSolver().for_objective(objective)
             limit, tol = solver.limits()

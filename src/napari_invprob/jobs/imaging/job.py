@@ -78,7 +78,7 @@ class ImageJob(ModelledJob):
         return stack.shaped(stack.sizes)
 
     def recording(self, image: Stack) -> tuple[ImageJob, Stack]:
-        """For a simulation: the job whose result is like `image`, and a stack like its data."""
+        """The job that simulates data of `image`, and a stack like those data."""
         return self, image
 
     def learn(self, sampler: Sampler) -> Steps[Self]:

@@ -99,7 +99,7 @@ class ForwardModel(ABC):
         return x
 
     def recorded(self, image: np.ndarray) -> np.ndarray:
-        """For a simulation: the data that an image gives without noise."""
+        """The data that an image gives without noise, for a simulation."""
         return self.operator(self.unknown(image)) + self.background
 
     def sampled(self) -> np.ndarray | bool:
@@ -152,7 +152,7 @@ class Reading(NamedTuple):
     noise: NoiseLevel
     scales: Scales
     lam: float
-    """A first guess, for total variation."""
+    """A first guess at λ, for total variation."""
 
 
 @dataclass(frozen=True)
@@ -162,11 +162,11 @@ class Validation:
     model: ForwardModel
     data: np.ndarray
     share: float
-    """Of the measurements, in `data`."""
+    """The share of the measurements that is in `data`."""
     error: Callable[[np.ndarray], float]
-    """Of an unknown, by the other part."""
+    """The error of an unknown, as the other part judges it."""
     tol_factor: float = 1.0
-    """On the solver's tolerance. Where nothing is missing, the error settles before the image."""
+    """The factor on the solver's tolerance. Where nothing is missing, the error settles early."""
 
 
 class HeldOutModel(ForwardModel):

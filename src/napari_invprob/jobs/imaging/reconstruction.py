@@ -62,7 +62,7 @@ class Reconstruction(Calibration):
     """The settings, with what was learnt from the data."""
     channel: Channel
     regularizer: Regularizer | None
-    """It is `None` if the channel's typical image is recovered exactly."""
+    """The regularizer that was chosen, or `None` if the typical image is recovered exactly."""
     lam: float
     reach: Mapping[str, int]
     learnt: Mapping[str, Any]
@@ -70,7 +70,7 @@ class Reconstruction(Calibration):
     fades: bool = False
     """Whether the images differ so much in brightness that λ follows it."""
     iterations: int | None = None
-    """Their number, if it was chosen from the data."""
+    """The number of iterations, if it was chosen from the data."""
 
     @classmethod
     def of(
@@ -229,7 +229,7 @@ def _exactly(sampler: Sampler, key: Hashable, *, problem: Problem) -> Steps[np.n
 
 
 def _solvable(problem: Problem, lam: float, block: Block) -> Problem:
-    """With the defects filled in, for a solver that needs every pixel, as Wiener's does."""
+    """The problem with its defects filled in, if the solver needs every pixel, as Wiener's does."""
     solver = block.recipe.solver
     if not (block.flags & ~np.uint8(Defect.MISSING)).any() or solver.name == "auto":
         return problem

@@ -39,12 +39,9 @@ from napari_invprob.steps import Steps, last_of, yielding
 COUNTING = "Choosing the number of iterations"
 _PERTURBATION = 0.2  # Of the noise. A smaller one would drown in the error of the solver.
 _LOWEST_STEP, _HIGHEST_STEP = -2, 4  # From the first guess. The answer may lie one step beyond.
-_FEWEST_SAMPLES = 400
+_FEWEST_SAMPLES = 400  # On far fewer, the search runs to its end and gives a false warning.
 _TOL_FACTOR = 4  # The risk settles sooner than the image does.
-_LOOSE, _FEWEST_ITERATIONS = 2e-3, 14
-_EARLY = 1.5  # On λ. Under a loose tolerance the search's solves stop while that still damps noise.
-_CAUTION = 2.0
-_MOST_STEPS, _USUAL_STEPS = 400, 20  # Of Richardson-Lucy.
+_MOST_STEPS = 400  # Of Richardson-Lucy.
 _PROBES = 5  # Images whose contrast is compared.
 _FADING = 1.6  # The ratio of contrasts up to which one λ serves all images.
 
@@ -138,10 +135,13 @@ class Terms(NamedTuple):
 
     @property
     def sure(self) -> float:
+        """Stein's unbiased estimate of the risk, plus the constant `noise`."""
         return self.misfit + 2 * self.fitted
 
     @property
     def gcv(self) -> float:
+        """misfit / (1 − fitted / noise)², after Golub, Heath and Wahba, "Generalized
+        cross-validation as a method for choosing a good ridge parameter"."""
         return self.misfit / max(1 - self.fitted / self.noise, 1e-6) ** 2
 
 
@@ -158,7 +158,6 @@ class Risk:
         self.perturbed = problem.with_data(problem.data + _PERTURBATION * self.probe)
         self.filter = error_filter or problem.model.error_filter()
         self._filtered_probe = self.filter(self.probe)
-        self.loose = False
         self.solved: dict[float, tuple[Iterate, Iterate]] = {}
 
     def at(self, lam: float) -> Steps[Terms]:
@@ -169,11 +168,7 @@ class Risk:
         solver = AutoSolver().for_objective(objective)
         limit, tol = solver.limits()
         # Both solves take the same number of steps, so that their errors cancel in the difference.
-        settled = SmallChange(_TOL_FACTOR * tol)
-        # Under a loose tolerance, a warm start would count as settled before it has moved.
-        self.loose = tol > _LOOSE
-        least = MaxIterations(_FEWEST_ITERATIONS if self.loose else 1)
-        stop = (settled & least) | MaxIterations(min(limit, 150))
+        stop = SmallChange(_TOL_FACTOR * tol) | MaxIterations(min(limit, 150))
         plain = yield from last_of(solver.iterate(objective, starts[0], stop))
         objective, stop = self.perturbed.objective(lam), MaxIterations(plain.count)
         perturbed = yield from last_of(solver.iterate(objective, starts[1], stop))
@@ -181,7 +176,7 @@ class Risk:
         return self.terms(plain, perturbed)
 
     def terms(self, plain: Iterate, perturbed: Iterate) -> Terms:
-        """Those of two solutions: of the data, and of the perturbed data."""
+        """The terms from two solutions: that of the data, and that of the perturbed data."""
         forward, measured = self.problem.model.operator, self.problem.measured
         predicted = to_numpy(forward(plain.x)) + self.problem.model.background
         misfit = self.filter(measured * (predicted - self.problem.signal))
@@ -207,10 +202,6 @@ def _total(risks: Sequence[tuple[Risk, float]], lam: float) -> Steps[Terms]:
     return Terms(*total)
 
 
-def _too_small(crops: Crops) -> bool:
-    return sum(problem.measured.sum() for problem, _ in crops) < _FEWEST_SAMPLES
-
-
 def _least_strength(crops: Crops) -> float:
     if crops[0][0].channel.colour.powers:  # What the model cannot explain is known to be noise.
         return 0.0
@@ -219,7 +210,7 @@ def _least_strength(crops: Crops) -> float:
 
 def _lam(crops: Crops, guess: float) -> Steps[float]:
     """The larger of the λ that GCV and SURE ask for."""
-    if _too_small(crops):
+    if sum(problem.measured.sum() for problem, _ in crops) < _FEWEST_SAMPLES:
         return guess
     channel, least, risks = crops[0][0].channel, _least_strength(crops), (yield from _risks(crops))
     if least:  # A walk down would only find the error of the model.
@@ -241,7 +232,8 @@ def _lam(crops: Crops, guess: float) -> Steps[float]:
     if not here.noise:
         return guess
     # A misfit far above the noise that a smaller λ hardly reduces is an error of the model. It
-    # would swamp both estimates, and calls for somewhat more than the noise does.
+    # would swamp both estimates, and calls for somewhat more than the noise does. Without this,
+    # `test_a_gross_error_of_the_psf_is_not_fitted` loses 3 dB.
     if below.misfit > max(10 * here.noise, 0.75 * here.misfit):
         excess = min(below.misfit / here.noise, 1e3) if channel.noisy else 1.0
         return guess * max(excess**0.25 / (least or 1), 1)
@@ -251,7 +243,7 @@ def _lam(crops: Crops, guess: float) -> Steps[float]:
     step = max(step, (yield from best("sure", round(step), round(step))))
     if channel.noisy:
         yield from _check_range(step, terms)
-    return guess * STEP**step * (_EARLY if risks[0][0].loose else 1)
+    return guess * STEP**step
 
 
 def _check_range(step: float, terms: Callable[[int], Steps[Terms]]) -> Steps[None]:
@@ -279,11 +271,7 @@ def _check_range(step: float, terms: Callable[[int], Steps[Terms]]) -> Steps[Non
 def _iterations(crops: Crops, solver: Solver) -> Steps[int]:
     """The number of steps after which a solver that has no λ is nearest to the truth. As for λ,
     the more cautious of the two estimates decides."""
-    if _too_small(crops):
-        return _USUAL_STEPS
     risks, stop = (yield from _risks(crops)), MaxIterations(_MOST_STEPS)
-    # Where the model errs, a step has to gain more than following that error would.
-    caution = _CAUTION if _least_strength(crops) else 1.0
     runs = [
         solver.iterate(problem.objective(0), solver.cold_start(risk.problem.start()), stop)
         for risk, _ in risks
@@ -297,7 +285,7 @@ def _iterations(crops: Crops, solver: Solver) -> Steps[int]:
             continue
         pairs = zip(risks, iterates[::2], iterates[1::2], strict=True)
         total = np.sum([np.multiply(w, risk.terms(*two)) for (risk, w), *two in pairs], axis=0)
-        found[count] = Terms(*total * [1, caution, 1])
+        found[count] = Terms(*total)
         best = min(min(found, key=lambda n: found[n].sure), min(found, key=lambda n: found[n].gcv))
         if count > 1.5 * best + 3:
             break

@@ -20,7 +20,7 @@ _MISJUDGED = 2.0  # The factor by which a noise that was set may be off.
 Pair = Sequence[np.ndarray]
 _SPLITS = {2: 6, 3: 3}  # By dimension. A voxel has more neighbours to be averaged with.
 _SMOOTHING = {2: 5.0, 3: 3.0}  # In pixels.
-_LEVELS = 24
+_LEVELS = 24  # Classes of brightness, even in its root.
 
 
 def judged(
@@ -113,7 +113,7 @@ def noise_map(
 
 
 def _by_brightness(variance: np.ndarray, image: np.ndarray) -> np.ndarray:
-    """For each pixel, the mean variance of those that are about as bright."""
+    """The mean variance of the pixels that are about as bright as each."""
     level = np.sqrt(image - image.min())
     bins = (level * (_LEVELS / (level.max() or 1))).astype(np.uint8)
     _, levels, means = ring_means(bins, level, variance)

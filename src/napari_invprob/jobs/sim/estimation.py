@@ -207,7 +207,7 @@ def _sharpened(
 
 
 def _phases(amplitudes: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """From the complex amplitude of each order in each frame, and their errors. The amplitudes
+    """The phase of each frame, from each order's complex amplitudes and their errors. These
     lie on a circle, whose centre is off zero if the steps are unequal."""
 
     def angles(points: np.ndarray) -> np.ndarray:
@@ -243,7 +243,7 @@ def even_steps(phases: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 def shrunk(deviations: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The part of the deviations that their errors do not explain."""
+    """The part of the deviations d that their errors e leave: d · max(1 − 2 ‖e‖² / ‖d‖², 0)."""
     return deviations * max(1 - 2 * np.sum(abs(errors) ** 2) / (np.sum(deviations**2) or 1), 0)
 
 
@@ -301,7 +301,7 @@ def _moved(stripes: Stripes, turns: np.ndarray | float, gains: np.ndarray | floa
 
 
 def _tilted(stripes: Stripes, slope: np.ndarray, misfit: np.ndarray) -> Stripes:
-    """With the frequency that a misfit asks for, if the frames have this `slope` by their phase."""
+    """The stripes at the frequency that a misfit asks for. `slope` is ∂ frames / ∂ phase."""
     weights, gradients = (
         np.sum(slope * other, axis=0, dtype=float).ravel() for other in (slope, misfit)
     )

@@ -47,7 +47,7 @@ class StripedImaging(Operator):
         return StripedImaging(stripes, self.kernel, shape)
 
     def under(self, stripes: Sequence[Stripes]) -> StripedImaging:
-        """With stripes that differ so little that the `normal_bound` still holds."""
+        """The operator of stripes that differ so little that the `normal_bound` still holds."""
         other = StripedImaging(stripes, self.kernel, self.out_shape[1:])
         other.otf, other.normal_bound = self.otf, self.normal_bound
         return other

@@ -232,7 +232,7 @@ def _pixel(stack: Stack) -> float:
 
 
 def _clearest(sampler: Sampler) -> np.ndarray:
-    """Of a few images, the frames that differ most from one to the next."""
+    """The frames of that image, among a few, in which they differ most from one to the next."""
     axes = sampler.stack.axes[-3:]
     images = (sampler.load(place, axes) for place in middles(sampler.places(axes), 5))
     return max(images, key=lambda frames: np.nansum(np.diff(frames, axis=0) ** 2, dtype=float))

@@ -20,7 +20,7 @@ _JUDGED = 96  # Pixels along a side.
 
 
 class Striped(Assembly):
-    """With `drifts`, the stripes of each image are measured again, near those that are known."""
+    """Frames under known stripes. With `drifts`, those of each image are measured again."""
 
     operator: StripedImaging
 

@@ -15,7 +15,7 @@ from napari_invprob.jobs.tomography.support import inconsistency
 
 _MOST_PAIRS, _FEWEST_PAIRS = 256, 8
 _LEAST_OVERLAP = 10  # Bins.
-_ALIKE = 0.1  # The mismatch, beyond noise, up to which views are opposites. Others have up to 1.
+_ALIKE = 0.1  # The mismatch, beyond noise, up to which views are conjugate. Others have up to 1.
 _FINENESS = 20  # Steps to a bin.
 
 
@@ -55,9 +55,6 @@ def full_turn(sinogram: np.ndarray) -> np.ndarray | None:
     if views < 2 * _FEWEST_PAIRS + 2 or sinogram.shape[1] < _LEAST_OVERLAP:
         return None
     moving = _moving(sinogram)
-    steps = np.sum(np.diff(moving, axis=0) ** 2, axis=1)
-    if np.sum((moving[0] - moving[-1]) ** 2) > 6 * steps.max() + 0.2 * np.sum(moving[0] ** 2):
-        return None
     paired = np.arange(0, views // 2 - 2, views // (2 * _MOST_PAIRS) + 1)
     lags = views // 2 + np.arange(-1, 2)
     matches = [_best_match(moving[paired], moving[paired + lag]) for lag in lags]
@@ -119,7 +116,7 @@ def _elongated(sinogram: np.ndarray) -> bool:
 
 
 def rotation_centre(sinogram: np.ndarray, angles: np.ndarray) -> float:
-    """In bins from the centre of the first one."""
+    """The place of the axis, in bins from the centre of the first one."""
     bins = sinogram.shape[1]
     half_turn = abs(angles - angles[0]) < 180 - 1e-3
     steps = np.diff(angles[half_turn], append=angles[0] + np.copysign(180, angles[-1] - angles[0]))
@@ -131,7 +128,8 @@ def rotation_centre(sinogram: np.ndarray, angles: np.ndarray) -> float:
 
 
 def off_centre(sinogram: np.ndarray, angles: np.ndarray, assumed: float) -> float | None:
-    """The centre of half a turn, if two tests agree that it is not the `assumed` one."""
+    """The centre of half a turn, if the last view mirrors the first clearly better about it than
+    about the `assumed` one."""
     order = np.argsort(angles)
     sinogram, angles = sinogram[order], angles[order]
     if angles.size < 16 or sinogram.shape[1] < 16 or np.ptp(angles) < 165:
@@ -139,9 +137,6 @@ def off_centre(sinogram: np.ndarray, angles: np.ndarray, assumed: float) -> floa
     found = rotation_centre(sinogram, angles)
     if abs(found - assumed) < 0.6:
         return None
-    if abs(_by_mass(sinogram, angles) - found) < min(abs(found - assumed) / 2, 3):
-        return found
-    # The centre of mass fails if the sample is cut off. The last view must then mirror the first.
     last, bins = sinogram[np.argmin(abs(angles - angles[0] - 180))], np.arange(sinogram.shape[1])
     there, here = (
         np.nanmean((np.interp(2 * c - bins, bins, last, np.nan, np.nan) - sinogram[0]) ** 2)
@@ -151,7 +146,7 @@ def off_centre(sinogram: np.ndarray, angles: np.ndarray, assumed: float) -> floa
 
 
 def _by_mass(sinogram: np.ndarray, angles: np.ndarray) -> float:
-    """The centre of mass goes round the axis."""
+    """The c of m(θ) = c + a cos θ + b sin θ, fitted to each view's centre of mass m."""
     bins = sinogram.shape[1]
     mass = sinogram.sum(axis=1, dtype=float)
     turn = np.deg2rad(angles)

@@ -19,11 +19,12 @@ class Corrections:
     transmission: bool = False
     """Whether the data are intensities, whose logarithm is taken."""
     flat: PerImage | None = None
-    """Without it, the open beam is 1, or is read off the air beside the sample."""
+    """The open beam. Without it, that is 1, or is read off the air beside the sample."""
     dark: PerImage | None = None
 
     def line_integrals(self, data: np.ndarray, where: Mapping[str, int]) -> np.ndarray:
-        """The data with NaN for what is unmeasured, which is reported."""
+        """The data, or log((flat − dark) / (data − dark)) of a transmission scan. Bins that are
+        no brighter than the dark become NaN, and are reported."""
         if self.transmission:
             dark = self.dark(where) if self.dark else np.float32(0)
             signal = data - dark
@@ -41,7 +42,7 @@ class Corrections:
 
 
 def per_bin(stack: Stack, axes: str, name: str, sources: ImageSources) -> PerImage:
-    """From values for the bins of one sinogram, of each slice or frame, or of all the data."""
+    """A correction from values for the bins of one sinogram, of each slice or frame, or of all."""
     values = array_of(sources)
     if np.iscomplexobj(values) or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"The {name} must be finite and not negative.")

@@ -80,7 +80,7 @@ def _mirrored(profile: np.ndarray, centre: float) -> np.ndarray:
 
 
 def _lone_offsets(sectors: np.ndarray, centre: float) -> np.ndarray:
-    """Those of single bins that are far off in every sector. A linear filter would smear them."""
+    """The offsets of single bins that are far off in every sector, which a filter would smear."""
     smooth = _median(sectors, 7)
     excess = sectors - smooth
     low, offsets, high = np.quantile(excess, [0.1, 0.5, 0.9], axis=0)

@@ -31,7 +31,11 @@ _KEPT = 0.75  # Of the counts, to reconstruct from while λ is chosen.
 _MISFIT = 0.06  # Of the data. Beam hardening and scatter leave less.
 _FINE_DETAIL = 2.0  # Times the misfit: from there on, the finest detail counts by its logarithm.
 _HELD_OUT_VIEWS = 5  # One in so many.
-_LARGE, _TILE, _ACROSS = 1024, 128, 3
+_LARGE, _TILE, _ACROSS = (
+    1024,
+    128,
+    3,
+)  # The least side for a proxy; its tiles' side and count.
 
 
 @dataclass(eq=False)
@@ -246,7 +250,7 @@ def _finest(images: np.ndarray) -> float:
 
 
 def _mixing(frames: np.ndarray) -> np.ndarray:
-    """From sinograms with noise of variance one: their principal time courses, the commonest first,
+    """The principal time courses of sinograms with noise of variance one, the commonest first,
     each over the fourth root of its power. The square root would wipe out the rare ones."""
     edges = np.diff(ndimage.gaussian_filter(frames, (0, 3, 1.5)), axis=2).reshape(len(frames), -1)
     power, courses = np.linalg.eigh(edges @ edges.T.astype(float))

@@ -35,7 +35,7 @@ def are_intensities(sinogram: np.ndarray) -> bool:
     )
     middle, top = profile[profile.size // 4 : -(profile.size // 4)].mean(), profile.max()
     depth = bright - middle
-    if depth < 0.005 * bright or depth < 3 * np.std(np.diff(profile[: 2 * rim])):
+    if depth <= 3 * np.std(np.diff(profile[: 2 * rim])):
         return False
     # Air is as bright as anything, flat, and the same in all views. A wide sample is not.
     low, high = np.quantile(sinogram[:, ::end][:, :rim].mean(axis=1), [0.25, 0.75])
@@ -74,10 +74,10 @@ def inconsistency(sinogram: np.ndarray) -> float:
 
 
 def sample_radius(sinogram: np.ndarray, centre: float, all_round: bool) -> float | None:
-    """In bins, how far a sample reaches whose shadow runs off the detector; else `None`.
+    """How many bins a sample reaches whose shadow runs off the detector; else `None`.
 
-    The shadow is taken to go on as that of a disc. If the views go `all_round`, the detector's
-    longer side is all that counts.
+    The shadow is taken to go on as that of a disc: R = r / √(1 − (edge / peak)²), for an edge of
+    the detector at r. If the views go `all_round`, the longer side is all that counts.
     """
     bins = sinogram.shape[1]
     views = sinogram[:: len(sinogram) // 200 + 1]
