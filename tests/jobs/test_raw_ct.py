@@ -139,6 +139,11 @@ def test_a_sample_wider_than_the_detector_gets_a_larger_grid():
     assert snr(result.data[inside], drawn(SAMPLE, 48, 50)[inside]) > 20
 
 
+def test_a_result_smaller_than_the_sample_is_the_middle_of_the_whole():
+    result = invprob.tomography(noisy(scanned(SAMPLE, turn(60), 64)), size=24)
+    assert snr(result, TRUTH[20:44, 20:44]) > 20
+
+
 @pytest.mark.parametrize("centre", [8.4, 50.7])
 def test_a_full_turn_with_the_axis_near_an_edge(centre):
     result = fbp(noisy(scanned(SAMPLE, turn(200, 360), 60, 52, centre), 0.001))

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_invprob as invprob
 from napari_invprob import InputError, InvprobWarning, Recipe, Stack
-from napari_invprob.jobs.compressive import coils, reduction
+from napari_invprob.jobs.compressive import coils
 from napari_invprob.operators.coils import Sensitivities
 
 pytestmark = pytest.mark.filterwarnings("error::napari_invprob.InvprobWarning")
@@ -150,11 +150,11 @@ def test_sensitivities_have_an_adjoint_and_a_bound():
 
 
 def test_the_reduced_scan_obeys_the_same_model(monkeypatch):
-    monkeypatch.setattr(reduction, "_SAMPLES", 1)
+    monkeypatch.setattr(coils, "_SAMPLES", 1)
     maps, image = complex_noise((1, 10, 6, 6, 20), 1), random((6, 6, 20))
     image[..., 5:13] *= 10
     kspace = np.where(random((6, 6, 1)) > 0, fourier(maps[0] * image, 3), np.nan)
-    small, few = reduction.fewer_coils(*reduction.slab(kspace, maps, True))
+    small, few = coils.fewer_coils(*coils.slab(kspace, maps, True))
     expected = np.where(
         np.isnan(kspace[:8, ..., :8]), np.nan, fourier(few[0] * image[..., 5:13], 3)
     )

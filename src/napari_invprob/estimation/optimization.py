@@ -23,14 +23,12 @@ def vertex(below: float, here: float, above: float) -> float:
 def walk(
     cost: Callable[[int], Steps[float]],
     starts: Iterable[int],
-    within: Container[int],
-    level: Callable[[dict[int, float]], bool] = lambda costs: False,
+    enough: Callable[[int, dict[int, float]], bool],
 ) -> Steps[tuple[float, float]]:
     """The place and the value of a local minimum of a function of whole steps.
 
     From the better of two neighbouring `starts` it goes downhill, and ends on the vertex of a
-    parabola. It ends on a whole step if the best is not `within`, or if the costs so far are
-    `level` enough.
+    parabola. It ends early, on the best whole step, if that and the costs so far are `enough`.
     """
     costs: dict[int, float] = {}
     while True:
@@ -41,7 +39,7 @@ def walk(
             below, here, above = (costs[best + k] for k in (-1, 0, 1))
             shift = vertex(below, here, above)
             return best + shift, here - (below - above) * shift / 4
-        if best not in within or level(costs):
+        if enough(best, costs):
             return best, costs[best]
 
 

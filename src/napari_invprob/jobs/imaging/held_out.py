@@ -64,7 +64,7 @@ class HeldOut(Criterion[HeldOutModel]):
             training = yield from _Training.of(replace(problem, regularizer=regularizer), parts, x)
             if (yield from training.error_at(step)) > _HOPELESS * least:
                 continue
-            place, error = yield from walk(training.error_at, (step, step + 1), _STEPS, _level)
+            place, error = yield from walk(training.error_at, (step, step + 1), _enough)
             if error < least and training.is_plausible():
                 chosen = Selection(regularizer, training.lam(place))
                 least, step, x = error, round(place), training.best.x
@@ -151,7 +151,7 @@ class _Training:
         return bool(edges.sum() < 0.5 * self.problem.measured.sum())
 
 
-def _level(errors: dict[int, float]) -> bool:
-    """Whether the last step, to a λ far below the first guess, has gained next to nothing."""
-    last = min(errors)
-    return last < -2 and errors[last] <= errors[last + 1] < errors[last] * (1 + _WORTH_A_STEP)
+def _enough(best: int, errors: dict[int, float]) -> bool:
+    """Whether the walk has left its range, or gains next to nothing far below the first guess."""
+    level = best == min(errors) < -2 and errors[best + 1] < errors[best] * (1 + _WORTH_A_STEP)
+    return level or best not in _STEPS

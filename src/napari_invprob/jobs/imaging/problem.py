@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -80,6 +80,11 @@ class Problem[M: ForwardModel]:
             return self.model
         exact = self.measured if self.saturated is None else self.measured & ~self.saturated
         return (yield from self.model.for_signal(self.signal, exact))
+
+    def changed(self, **fields: Any) -> Self:
+        """The problem with these fields. If it has them already, it keeps what it has cached."""
+        same = all(getattr(self, name) is value for name, value in fields.items())
+        return self if same else replace(self, **fields)
 
     def with_data(self, data: np.ndarray) -> Self:
         return replace(self, data=data, saturated=None)

@@ -109,11 +109,8 @@ class Reconstruction(Calibration):
     def error(self, sampler: Sampler, recipe: Components, lam: float) -> Steps[tuple[float, float]]:
         if self.regularizer is None or not lam:
             return math.nan, 0.0
-        return (
-            yield from criterion_for(self.job, sampler, recipe).error(
-                sampler, self.regularizer, lam
-            )
-        )
+        criterion = criterion_for(self.job, sampler, recipe)
+        return (yield from criterion.error(sampler, self.regularizer, lam))
 
     def summary(self, lam: float) -> str:
         noise = self.channel.noise
@@ -243,9 +240,9 @@ def _adapted(problem: Problem, block: Block) -> Steps[Problem]:
     kept, for the next λ."""
     recipe, sampler = block.recipe, block.sampler
     where = *block.position.items(), *block.region.items(), recipe.noise, bool(problem.prior.terms)
-    problem = replace(problem, model=(yield from _own_model(sampler, where, problem=problem)))
+    problem = problem.changed(model=(yield from _own_model(sampler, where, problem=problem)))
     key = where, problem.regularizer.guide(), recipe.constraint
-    return replace(problem, pilot=(yield from _pilot(sampler, key, problem=problem)))
+    return problem.changed(pilot=(yield from _pilot(sampler, key, problem=problem)))
 
 
 @latest_steps

@@ -191,7 +191,7 @@ def _risks(crops: Crops) -> Steps[list[tuple[Risk, float]]]:
     for seed, (whole, weight) in enumerate(crops):
         model, data = whole.model.proxy(whole.data)
         problem = replace(whole, data=data, model=model)
-        risks.append((Risk(replace(problem, model=(yield from problem.own_model())), seed), weight))
+        risks.append((Risk(problem.changed(model=(yield from problem.own_model())), seed), weight))
     return risks
 
 
@@ -226,7 +226,8 @@ def _lam(crops: Crops, guess: float) -> Steps[float]:
         def cost(step: int) -> Steps[float]:
             return getattr((yield from terms(step)), estimate)
 
-        return (yield from walk(cost, (start, start - 1), range(lowest, _HIGHEST_STEP + 1)))[0]
+        steps = walk(cost, (start, start - 1), lambda best, _: not lowest <= best <= _HIGHEST_STEP)
+        return (yield from steps)[0]
 
     here, below = (yield from terms(0)), (yield from terms(-1))
     if not here.noise:

@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from napari_invprob.compute import require_memory
 from napari_invprob.costs import CEL0, L0, L1, Cost, LeastSquares, NonNegative
+from napari_invprob.estimation.optimization import walk
 from napari_invprob.jobs.localization.emitters import (
     FIELDS,
     FLUX,
@@ -254,16 +255,12 @@ class _GridFinder(MoleculeFinder):
         guess = self.method.lam_for(photons, self._blur(begun.seen.shape))
         if emitters < 3:
             return guess
-        agreement: dict[int, float] = {}
-        best = 0
-        while untried := [k for k in (best, best - 1, best + 1) if k not in agreement]:
-            if len(agreement) >= _MOST_STEPS:
-                return guess * _STEP**best
-            agreement[untried[0]] = yield from self._jaccard(trials, guess * _STEP ** untried[0])
-            best = max(agreement, key=agreement.__getitem__)
-        below, here, above = (agreement[best + k] for k in (-1, 0, 1))
-        bend = 2 * here - below - above
-        return guess * _STEP ** (best + ((above - below) / bend / 2 if bend else 0))
+
+        def disagreement(step: int) -> Steps[float]:
+            return -(yield from self._jaccard(trials, guess * _STEP**step))
+
+        steps = walk(disagreement, (0, -1), lambda best, costs: len(costs) >= _MOST_STEPS)
+        return guess * _STEP ** (yield from steps)[0]
 
     def _jaccard(
         self, examples: list[tuple[FrameFit, np.ndarray]], lam: float

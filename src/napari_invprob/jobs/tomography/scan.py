@@ -12,6 +12,7 @@ from scipy import ndimage
 from napari_invprob.arrays import inner, norm
 from napari_invprob.errors import InputError, note, warn
 from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel, quantum
+from napari_invprob.estimation.sampling import middles
 from napari_invprob.jobs.components.noise_models import (
     AutoNoise,
     GaussianNoise,
@@ -299,4 +300,4 @@ def _spread(first: np.ndarray, second: np.ndarray, radius: float) -> list[tuple[
     tiles.sort(
         key=lambda tile: np.sum(np.diff(first[tile][::2, ::4]) * np.diff(second[tile][::2, ::4]))
     )
-    return [tiles[(2 * k + 1) * len(tiles) // (2 * _ACROSS**2)] for k in range(_ACROSS**2)]
+    return middles(tiles, _ACROSS**2)
