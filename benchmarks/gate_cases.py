@@ -141,6 +141,17 @@ def pair(name, trial):
     return scores
 
 
+def without_optics(name, trial):
+    """With nothing typed, not even the pixel size."""
+    flags = f"--reblurred {trial.path('predicted.tif')}"
+    result = trial.run("deconvolve", pixels(f"pairs/{name}.tif"), flags).data
+    about = json.loads((DATA / "pairs/pairs.json").read_text("utf-8"))[name]
+    trial.show(pixels(f"pairs/{name}.tif"), result)
+    if about["reference"] == "cleaner":
+        result = invprob.read(trial.folder / "predicted.tif").data
+    return {"dB": agreement(result, pixels(f"pairs/{name}_reference.tif"), 12)}
+
+
 def image(file, flags, trial, truth=None, part=...):
     flags = flags.format(data=shlex.quote(str(DATA)))
     result, data = trial.run("deconvolve", DATA / file, flags).data, pixels(file)
@@ -157,6 +168,7 @@ def unpaired(file, trial):
 for reference in sorted(DATA.glob("pairs/*_reference.tif")):
     name = reference.name.removesuffix("_reference.tif")
     case(f"deconvolve/pairs/{name}", pair, name)
+    case(f"deconvolve/no-optics/{name}", without_optics, name)
 for file in sorted(DATA.glob("unpaired/*")):
     if file.suffix != ".json":
         case(f"deconvolve/unpaired/{file.stem}", unpaired, file.name)

@@ -1,7 +1,7 @@
 """Errors and findings that are meant for users."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass
@@ -60,6 +60,21 @@ class Finding:
 
     def __str__(self) -> str:
         return f"{self.counted} {self.remedy}".strip()
+
+
+_SYMPTOMS = ("misfit", "large-residual", "correlated-residual", "noise-model", "lam-lowest")
+_CAUSES = ("no-optics", "no-psf-model", "psf-too-wide", "safer-result", "already-deconvolved")
+"""Each of these explains the `_SYMPTOMS` that follow it."""
+
+
+def distinct(findings: Iterable[Finding]) -> list[Finding]:
+    """One finding for each cause: none twice, and no symptom of what has been named already."""
+    kept: dict[tuple[str, str], Finding] = {}
+    for one in findings:
+        named = (f.code in _CAUSES and f.channel in (None, one.channel) for f in kept.values())
+        if not (one.code in _SYMPTOMS and any(named)):
+            kept.setdefault((one.code, one.cause), one)
+    return list(kept.values())
 
 
 Listener = Callable[[Finding], object]

@@ -89,7 +89,7 @@ def test_options_imply_their_choice(typed, path, name):
     [
         ("deconvolve absent.tif -o o.tif --psf psf.tif", "absent.tif does not exist"),
         ("deconvolve text.tif -o o.tif --psf psf.tif", "text.tif: it is cut short, damaged or not"),
-        ("deconvolve in.tif -o o.tif", "--na"),
+        ("deconvolve in.tif -o o.tif --wavelength 520", "--na"),
         ("deconvolve in.tif -o o.tif --psf arry", "airy"),
         ("deconvolve psf.tif -o o.tif --fwhm 300", "--pixel-size"),
         ("deconvolve in.tif -o o.tif --psf volume.tif", "(5, 5, 5)"),
@@ -109,7 +109,7 @@ def test_options_imply_their_choice(typed, path, name):
         ("run r.toml in.tif ./in.tif -o o", "Two results"),
         ("compare in.tif -o o --psf psf.tif --strengths 1,x", "--strengths"),
         ("compare in.tif -o o --psf psf.tif --truth psf.tif", "(13, 13)"),
-        ("compare in.tif -o o", "--na"),
+        ("compare in.tif -o o --wavelength 520", "--na"),
         ("simulate nothing -o o", "cell"),
         ("score in.tif psf.tif", "shape"),
     ],

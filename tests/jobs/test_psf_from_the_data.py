@@ -152,7 +152,7 @@ def test_sampling_far_below_nyquist_is_reported(pixel, found):
 
 def test_a_lam_at_the_end_of_its_range_is_reported():
     noise = np.random.default_rng(0).normal(100, 5, (96, 96))
-    assert "lam-highest" in codes(deconvolve(noise, AIRY))
+    assert "lam-highest" in codes(deconvolve(noise, AIRY, noise="gaussian"))
 
 
 def test_sparse_beads_may_have_the_smallest_lam_without_a_warning():

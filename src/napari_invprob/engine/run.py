@@ -15,7 +15,7 @@ from napari_invprob.engine.blocks import Blocks, Solved, Tiling
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.progress import PREPARING, Progress, calibrating
 from napari_invprob.engine.schedule import Resources, on_cluster, on_threads
-from napari_invprob.errors import Finding, InputError, findings_to, report
+from napari_invprob.errors import Finding, InputError, distinct, findings_to, report
 from napari_invprob.jobs.base import CALIBRATING, SOLVING, Update
 from napari_invprob.jobs.layout import Region, shape_of
 from napari_invprob.jobs.outputs import RESULT, Columns, Outcome, Summary, TableOutput
@@ -191,14 +191,15 @@ class Run:
         for one in findings:
             key = _kind(one)
             if (known := self._found.setdefault(key, one)) is not one and one.count is not None:
-                self._found[key] = replace(known, count=(known.count or 0) + one.count)
+                gravest = one if one.severity == "warning" else known
+                self._found[key] = replace(gravest, count=(known.count or 0) + one.count)
 
     @property
     def findings(self) -> list[Finding]:
         """Where the blocks count what a calibration has counted in a sample, theirs stand."""
         found = dict(self._found)
         early = [f for f in list(self.plan.findings) if f.count is None or _kind(f) not in found]
-        return list(dict.fromkeys([*early, *found.values()]))
+        return distinct([*early, *found.values()])
 
     def _report(self, counted: bool = False) -> None:
         """Each finding once; those that count only when they have counted all."""

@@ -10,8 +10,8 @@ from functools import reduce
 from typing import Any
 
 from napari_invprob.errors import Finding
-from napari_invprob.estimation.correlation import Colour
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.noise_spectrum import NoiseSpectrum
 from napari_invprob.io.plain import fields_of
 from napari_invprob.jobs.components.regularizers import Scales
 from napari_invprob.jobs.imaging.channel import Channel
@@ -32,7 +32,7 @@ from napari_invprob.jobs.sources.separation import Separation
 from napari_invprob.settings import Settings
 
 CLASSES: tuple[type, ...] = (
-    *(Finding, NoiseLevel, Colour),
+    *(Finding, NoiseLevel, NoiseSpectrum),
     *(Reconstruction, Unchanged, Channel, Scales),
     *(Localizer, Instrument, Camera, PSFTable, Prior, Knots, StaticBackground, Errors, DepthScale),
     *(Finder, Separation, Smooth, Textured, Shapes, Kernel, Template),
@@ -46,6 +46,8 @@ def _renamed(kind: type, **names: str) -> Callable[..., Any]:
 
 
 MIGRATIONS: dict[str, Callable[..., Any]] = {
+    "analysis.correlation.Colour": dict,  # Only the search for λ used it, and that is done.
+    "jobs.imaging.channel.Channel": lambda white, colour, **fields: Channel(**fields),
     "jobs.localization.backdrop.Backdrop": _renamed(StaticBackground, doubt="error_variance"),
     "jobs.localization.background.Knots": _renamed(Knots, hilly="textured"),
     "jobs.localization.instrument.Instrument": _renamed(Instrument, spot="psf", backdrop="static"),

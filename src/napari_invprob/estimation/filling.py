@@ -27,17 +27,3 @@ def filled(data: np.ndarray) -> np.ndarray:
             return result
         holes = np.isnan(result)
     return result[tuple(ndimage.distance_transform_edt(np.isnan(result), None, False, True))]
-
-
-def faded(data: np.ndarray) -> np.ndarray:
-    """`filled`, and with the detail faded out towards each wide hole, so that its rim adds nothing
-    to the high frequencies of a spectrum."""
-    holes, result = np.isnan(data), filled(data)
-    if holes.mean() < 1e-4:
-        return result
-
-    def blurred(image: np.ndarray, sigma: float) -> np.ndarray:
-        return ndimage.gaussian_filter(image, sigma, axes=(-2, -1), output=np.float32)
-
-    kept, smooth = blurred(blurred(holes, 3) < 0.06, 2), blurred(result, 3)
-    return smooth + kept * (result - smooth)

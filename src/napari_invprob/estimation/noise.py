@@ -13,10 +13,13 @@ from itertools import zip_longest
 import numpy as np
 from scipy import ndimage, special
 
+from napari_invprob.estimation.sampling import spread
+
 _ORDER = 4  # Of the differences along Y and X. They pass only the corner of the spectrum.
 _OVERLAP = 8  # n overlapping windows give a variance to √(8 / n), as n / 4 independent ones would.
 _FEWEST_WINDOWS = 50
 _WINDOWS_PER_BIN = 400
+_ENOUGH = 300_000  # Pixels. They give the light in the dark to a tenth of a photon.
 QUIETEST = 1e-3
 """The least noise, as a share of the contrast. No model of an instrument is more exact."""
 
@@ -137,6 +140,58 @@ class NoiseCurve:
         gain = float(rise / span)
         zero = min(float(self.mean[0] - dark / gain), self.darkest)
         return NoiseLevel(math.sqrt(gain * max(0, -zero)), gain, max(zero, 0.0))
+
+
+def with_true_offset(noise: NoiseLevel, images: Sequence[np.ndarray]) -> NoiseLevel:
+    """The same noise above the camera's own offset, as far as the darkest areas prove it.
+
+    The variance shows only offset − read² / gain. But read noise has no skew, while photons give
+    a third moment of gain² · (mean − offset). That is taken with two of its errors added, so the
+    offset errs downwards; and so it does for an EM camera, whose skew is larger.
+    """
+    planes = [plane for image in images for plane in image.reshape(-1, *image.shape[-2:])]
+    planes = spread(planes, _ENOUGH // planes[0].size + 1)
+    level = np.concatenate([_local_mean(plane, 9).ravel() for plane in planes])
+    detail = np.concatenate([(plane - _local_mean(plane, 3)).ravel() for plane in planes])
+    if not noise.gain or np.isfinite(level).sum() < 5 * _WINDOWS_PER_BIN:
+        return noise
+    lowest, dark = np.nanquantile(level, [0.01, 0.2])
+    cubes = detail[level <= dark].astype(float) ** 3 / ((8 / 9) ** 3 - 8 / 9**3)
+    light = max(cubes.mean(), 0) + 2 * cubes.std() / cubes.size**0.5
+    # No area may lie below the offset. By chance alone, the lowest mean lies 2.33 errors down.
+    ceiling = lowest + 2.33 * noise.variance(lowest) ** 0.5 / 9
+    offset = float(min(level[level <= dark].mean() - light / noise.gain**2, ceiling))
+    # Only a dark that is all but free of light tells the offset better than the variance does.
+    if offset <= noise.offset + light / noise.gain**2:
+        return noise
+    return replace(noise, read=float(noise.variance(offset)) ** 0.5, offset=offset)
+
+
+def is_only_noise(image: np.ndarray, noise: NoiseLevel) -> bool:
+    """Whether a constant explains the image, at every scale from a spot's to a cell's.
+
+    Sums over boxes must scatter no more than noise lets them, and none may stand out by more than
+    Bernstein's inequality allows for a chance of one in ten thousand.
+    """
+    if not (known := np.isfinite(image)).any():
+        return False
+    mean = float(np.mean(image, where=known, dtype=float))
+    excess, variance = np.where(known, image - np.float32(mean), 0), float(noise.variance(mean))
+    surprise = math.log(1e4 * image.size)
+    for side in (3, 9, 27):
+        box = [min(side, n) for n in image.shape]
+        sums = (size := math.prod(box)) * ndimage.uniform_filter(excess, box, mode="constant")
+        most = math.sqrt(2 * surprise * size * variance) + 2 * surprise * noise.gain / 3
+        usual = size * variance * (1.2 + 6 * math.sqrt(size / image.size))
+        if abs(sums).max() >= most or np.mean(sums**2, dtype=float) >= usual:
+            return False
+    return True
+
+
+def _local_mean(plane: np.ndarray, side: int) -> np.ndarray:
+    """It is NaN near an unmeasured pixel."""
+    mean = ndimage.uniform_filter(np.nan_to_num(plane), side)
+    return np.where(ndimage.maximum_filter(np.isnan(plane), side), np.nan, mean)
 
 
 def _binned(brightness: np.ndarray, power: np.ndarray) -> np.ndarray:

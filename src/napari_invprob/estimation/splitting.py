@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.noise_spectrum import NoiseSpectrum
 
 
 def split_counts(counts: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -17,12 +18,13 @@ def split_counts(counts: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndar
 
 
 def split_image(
-    image: np.ndarray, noise: NoiseLevel, seed: int = 0
+    image: np.ndarray, noise: NoiseLevel, spectrum: NoiseSpectrum, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Two images whose mean is `image`, with uncorrelated noise of twice its variance."""
+    """Two images whose mean is `image`, with independent noise of twice its variance."""
     if noise.gain:
         counts = np.maximum(image - noise.offset + noise.read**2 / noise.gain, 0) / noise.gain
         apart = noise.gain * np.subtract(*split_counts(counts, seed))
     else:
         apart = noise.read * np.random.default_rng(seed).standard_normal(image.shape, np.float32)
+    apart = spectrum.coloured(np.nan_to_num(apart))
     return (image + apart).astype(np.float32), (image - apart).astype(np.float32)

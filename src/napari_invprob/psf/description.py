@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from napari_invprob.errors import warn
+from napari_invprob.errors import note
 from napari_invprob.operators import Pad
 from napari_invprob.psf.base import PSF, Sampling
 from napari_invprob.psf.interpolation import sampled_at
@@ -76,7 +76,7 @@ def steps_of(sampling: Sampling) -> dict[str, float]:
 
 
 def check_sampling(psf: PSF, sampling: Sampling) -> None:
-    """Warn if the image is sampled far more coarsely than the PSF asks for."""
+    """Say if the image is sampled far more coarsely than the PSF asks for."""
     steps, limits = steps_of(sampling), psf.nyquist(sampling)
     coarse = {
         flag: f"the {what} of {steps[a]:.0f} nm is {steps[a] / limits[a]:.1f} times the Nyquist"
@@ -85,7 +85,7 @@ def check_sampling(psf: PSF, sampling: Sampling) -> None:
         if a in steps and a in limits and steps[a] > _COARSEST * limits[a]
     }
     if coarse:
-        warn(
+        note(
             f"The image is undersampled: {', and '.join(coarse.values())}. Deconvolution can remove"
             " haze and noise, but not restore the finest detail.",
             f"Check {' and '.join(coarse)}, or acquire with finer steps.",

@@ -9,6 +9,8 @@ from napari_invprob.psf.base import PSF, Sampling
 from napari_invprob.settings import Lengths, setting
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+NARROWEST = 1.0
+"""The least FWHM of a point's image, in pixels: that of the pixel itself."""
 
 
 class Gaussian(PSF):
@@ -54,3 +56,27 @@ class Gaussian(PSF):
             exponent = 0.5 * (at / sigma) ** 2
             profiles.append(np.exp(exponent.min() - exponent).mean(axis=1))
         return reduce(np.multiply.outer, profiles)
+
+
+class FromData(PSF):
+    """A cautious Gaussian from the image's own spectrum, for when nothing is known of the optics.
+    It needs no pixel size, and takes a stack plane by plane."""
+
+    name = "from-data"
+    label = "From the image"
+
+    fwhm_pixels: float | None = setting(
+        None,
+        "Width (FWHM)",
+        "Full width at half maximum, in pixels.",
+        unit="px",
+        blank="measured",
+        advanced=True,
+        gt=0,
+        le=100,
+    )
+
+    def _sample(self, sampling: Sampling) -> np.ndarray:
+        """Until it is measured it is as narrow as any, so that no real spot passes for a defect."""
+        in_pixels = Sampling(sampling.sizes, {"Y": 0.001, "X": 0.001})
+        return Gaussian(fwhm=self.fwhm_pixels or NARROWEST)._sample(in_pixels)

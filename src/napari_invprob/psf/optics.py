@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from napari_invprob.errors import InputError, note, warn
+from napari_invprob.errors import Finding, InputError, note, warn
 from napari_invprob.microscope import Optics
 from napari_invprob.psf.airy import Airy
 from napari_invprob.psf.base import PSF, Sampling
@@ -134,6 +134,33 @@ def completed(psf: PSF, stack: Stack, channel: int) -> PSF:
     return _with(model, taken)
 
 
+def unknown_optics(stack: Stack, channel: int) -> Finding:
+    """The warning for a channel whose PSF is taken from the image, with what the file lacks."""
+    optics, sizes = stack.optics_of(channel), Sampling.of(stack, channel).sizes
+    taken = "a cautious PSF was taken from the image" + ", plane by plane" * ("Z" in sizes)
+    if optics.modality in _NO_MODEL:
+        kind, remedy = _NO_MODEL[optics.modality]
+        cause = f"The image is from {kind}, for which there is no model of the PSF, so {taken}."
+        return Finding("no-optics", cause, remedy, settings=("job.psf",))
+    light = "excitation" if optics.modality == "multiphoton" else "wavelength"
+    stated = {
+        "job.psf.na": _credible("na", optics.na),
+        f"job.psf.{light}": light == "wavelength" and _credible(light, optics.wavelength_nm),
+        "pixel_size": "X" in stack.pixel_size_um,
+        "z_step": "Z" not in sizes or "Z" in stack.pixel_size_um,
+    }
+    paths = tuple(path for path, known in stated.items() if not known) or tuple(stated)
+    flags = ", ".join("--" + path.rpartition(".")[2].replace("_", "-") for path in paths)
+    gain = "a sharper result" + ", and to remove the light from other planes" * ("Z" in sizes)
+    cause = f"The file does not state all of the optics, so {taken}."
+    return Finding("no-optics", cause, f"Give {flags} for {gain}.", settings=paths)
+
+
+def _credible(name: str, value: float | None) -> bool:
+    low, high = _BELIEVABLE[name]
+    return value is not None and low <= value <= high
+
+
 def _with(psf: Airy, values: Mapping[str, float]) -> Airy:
     return psf.replace(**{name: round(value, 4) for name, value in values.items()})
 
@@ -185,8 +212,8 @@ def _objective(psf: Airy, optics: Optics, where: str) -> dict[str, float]:
 
 
 def _believed(name: str, value: float | None, where: str) -> float:
-    (what, flag), (low, high) = _ASKED[name], _BELIEVABLE[name]
-    if value and low <= value <= high:
+    what, flag = _ASKED[name]
+    if value and _credible(name, value):
         return value
     found = f"gives {value:g}, which cannot be" if value else "does not state it"
     raise InputError(

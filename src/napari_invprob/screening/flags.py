@@ -4,6 +4,7 @@ from dataclasses import replace
 from enum import IntFlag
 
 import numpy as np
+from scipy import ndimage
 
 from napari_invprob import errors
 from napari_invprob.errors import Finding
@@ -35,6 +36,7 @@ UNMEASURED = ~SATURATED
 """The bits of the pixels whose values say nothing."""
 
 _OFF = "If they are real, pass --no-screen."
+_HANDFUL = 10  # Saturated pixels that are only worth a note.
 _FINDINGS = {
     Defect.PADDING | Defect.SEAM: Finding(
         "padding", "{count} pixel(s) are padding, and count as unmeasured.", _OFF, "note"
@@ -86,4 +88,12 @@ def report(flags: np.ndarray) -> None:
     for bits, finding in _FINDINGS.items():
         if present & bits.value:
             count = int(np.count_nonzero(flags & np.uint8(bits)))
-            errors.report(replace(finding, count=count))
+            few = bits == Defect.SATURATED and _solid(flags == SATURATED) <= _HANDFUL
+            errors.report(
+                replace(finding, count=count, severity="note" if few else finding.severity)
+            )
+
+
+def _solid(saturated: np.ndarray) -> int:
+    """How many lie within a plateau. The others have a neighbour that tells their light."""
+    return int(np.count_nonzero(ndimage.minimum_filter(saturated, 3, axes=(-2, -1))))

@@ -6,8 +6,7 @@ from helpers import spots
 from scipy import ndimage
 
 import napari_invprob as invprob
-from napari_invprob.estimation.correlation import smoothing
-from napari_invprob.estimation.noise import NoiseCurve
+from napari_invprob.estimation.noise_spectrum import noise_of_a_movie
 
 
 def movie(count, photons, sigma):
@@ -36,4 +35,4 @@ def test_the_molecules_are_found_and_no_others(smoothed):
 @pytest.mark.parametrize("count", [10, 80, 400])
 def test_a_crowd_of_sharp_spots_is_not_smoothed_noise(count, sigma):
     frames = list(movie(count, 5000, sigma))
-    assert smoothing(frames, NoiseCurve(frames).best()) == 1
+    assert noise_of_a_movie(frames)[1].white

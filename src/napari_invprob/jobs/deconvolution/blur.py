@@ -8,7 +8,6 @@ import scipy.fft
 
 from napari_invprob import screening
 from napari_invprob.arrays import Shape
-from napari_invprob.estimation.correlation import Colour, noise_colour
 from napari_invprob.estimation.sampling import busiest, shrunk
 from napari_invprob.jobs.deconvolution.haze import Haze, ThinGrid
 from napari_invprob.jobs.deconvolution.kernels import Kernels
@@ -56,7 +55,13 @@ class Blur(SureModel):
 
     @cached_property
     def operator(self) -> Operator:
-        return self.kernels.within(self.unknown_shape).normalised().seen_through(self.view)
+        return self._kernels().seen_through(self.view)
+
+    def _kernels(self) -> Kernels:
+        return self.kernels.within(self.unknown_shape).normalised()
+
+    def filtered(self, kernel: np.ndarray) -> Operator:
+        return self._kernels().convolved(kernel).seen_through(self.view)
 
     def _convolution(self, shape: Shape) -> Convolution:
         return Convolution(Kernels([self.kernel]).within(shape).normalised().layers[0], shape)
@@ -110,11 +115,6 @@ class Blur(SureModel):
         inverse = Convolution.from_transfer(gain / (gain**2 + damping), shape, blur.axes)
         return inverse if self.periodic else inverse @ Diagonal(_taper(shape, 6))
 
-    def noise_colour(self, images: Sequence[np.ndarray]) -> Colour:
-        shape = images[0].shape[-2:]
-        transfer = abs(self._convolution((*self.kernel.shape[:-2], *shape)).transfer)
-        return noise_colour(images, transfer.reshape(-1, *transfer.shape[-2:]).max(axis=0))
-
 
 class _HazyBlur(Blur):
     """The blur of one volume in thin margins, over the haze that they leave out."""
@@ -126,9 +126,8 @@ class _HazyBlur(Blur):
         self.view, self.unknown_shape = grid.view, grid.view.in_shape
         self.grid, (self.background, self.estimate) = grid, haze
 
-    @cached_property
-    def operator(self) -> Operator:
-        return self.kernels.within(self.unknown_shape).seen_through(self.view)
+    def _kernels(self) -> Kernels:
+        return self.kernels.within(self.unknown_shape)
 
     def start(self, data: np.ndarray) -> np.ndarray:
         return self.grid.unbinned(self.estimate)

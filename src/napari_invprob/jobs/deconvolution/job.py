@@ -1,5 +1,6 @@
 """The settings of deconvolution, and what the data say of the PSF that they give."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any, Literal, Self
@@ -8,15 +9,15 @@ import numpy as np
 from pydantic import model_validator
 
 from napari_invprob.arrays import Shape
-from napari_invprob.errors import note, warn
-from napari_invprob.estimation.correlation import is_smoothed
-from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
+from napari_invprob.errors import Finding, InputError, note, report, warn
+from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.noise_spectrum import measure_noise
 from napari_invprob.estimation.sampling import inner_spans, middles
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.deconvolution.blur import Blur
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.jobs.deconvolution.refinement import CalibrationRegion, binning, refine
-from napari_invprob.jobs.deconvolution.spectrum import fitting_width
+from napari_invprob.jobs.deconvolution.spectrum import fitting_width, seen_sigma
 from napari_invprob.jobs.imaging.job import IMAGE, NOISE_MAP, PREDICTED, RESIDUAL, ImageJob
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction
@@ -26,7 +27,8 @@ from napari_invprob.psf import PSF, Airy, Widefield
 from napari_invprob.psf.aberrations import notable
 from napari_invprob.psf.base import Sampling
 from napari_invprob.psf.description import PSFView, check_sampling, stacked, steps_of
-from napari_invprob.psf.optics import completed, is_copied
+from napari_invprob.psf.gaussian import FWHM_PER_SIGMA, NARROWEST, FromData
+from napari_invprob.psf.optics import FromFile, completed, is_copied, unknown_optics
 from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, yielding
@@ -34,16 +36,22 @@ from napari_invprob.steps import Steps, yielding
 FITTING = "Fitting the PSF"
 _SMALLEST = {"Z": 10, "Y": 24, "X": 24}  # Of a stack in which cones can be seen.
 _BOX, _BOXES = (40, 64, 64), (2, 3, 3)  # What is loaded: in binned voxels, and how many of them.
+_SAFER = 0.8, 0.6, 0.4  # The scales of the PSF that are tried after an artefact.
+# Of the width that a spectrum shows. Too wide costs far more than too narrow, and on the pairs of
+# the gate that width is 1 to 2.5 times the PSF's.
+_CAUTIOUS = 0.7
+_WIDEST = 8.0  # Pixels. Few microscopes sample a point more finely.
 _QUIETEST = 0.01  # Of the contrast. No binned model is more exact than this.
 
 
 def _psf_used(outcome: Outcome) -> Stack:
     """The kernel of each channel, in the middle of the stack. One that was copied has none."""
-    data, kernels = outcome.layout.data, []
+    data, kernels = outcome.layout.data, list[np.ndarray]()
     for channel in range(data.channels):
         used = outcome.calibrations.get(channel)
         if isinstance(used, Reconstruction) and isinstance(used.job, Deconvolution):
-            kernels.append(used.job.psf.kernel(Sampling.of(data, channel)))
+            own = Kernels([used.job.psf.kernel(Sampling.of(data, channel))])
+            kernels += own.narrowed(used.job.psf_scale or 1).layers
         else:
             kernels.append(np.ones((1,) * len(outcome.layout.axes), np.float32))
     return stacked(kernels, data)
@@ -73,6 +81,16 @@ class Deconvolution(ImageJob):
         "Fit the effective NA and the aberrations to a 3-D stack, and narrow a PSF that is too"
         " wide for the image. A Gaussian, a measured PSF and typed aberrations are used as given.",
         advanced=True,
+    )
+    psf_scale: float | None = setting(
+        None,
+        "PSF's scale",
+        "A factor on the PSF's width. Left blank it is 1, or less if the result would show a moat"
+        " or a maze.",
+        blank="by the result",
+        advanced=True,
+        gt=0,
+        le=1,
     )
     boundary: Literal["unknown", "periodic"] = setting(
         "unknown",
@@ -109,9 +127,10 @@ class Deconvolution(ImageJob):
         if self.passes_through(stack, channel):
             plane = sampling.sizes["Y"], sampling.sizes["X"]
             return Blur(np.ones((1, 1)), plane, (1.0, 1.0), periodic=True)
-        kernels = Kernels.of(completed(self.psf, stack, channel), sampling)
+        psf, kernels = self._usable(stack, channel)
+        kernels = kernels.narrowed(self.psf_scale or 1)
         axes = "ZYX"[-kernels.layers[0].ndim :]
-        if len(axes) < len(sampling.sizes):
+        if len(axes) < len(sampling.sizes) and not isinstance(psf, FromData):
             warn(
                 "The PSF is 2-D, so each plane along Z is deconvolved on its own.",
                 code="plane-by-plane",
@@ -120,12 +139,38 @@ class Deconvolution(ImageJob):
         spacing = tuple(steps[a] / steps["X"] if {a, "X"} <= set(steps) else 1.0 for a in axes)
         return Blur(kernels, shape, spacing, self.boundary == "periodic")
 
+    def _usable(self, stack: Stack, channel: int) -> tuple[PSF, Kernels]:
+        """The channel's PSF. With nothing typed, what the file lacks is no reason to stop."""
+        try:
+            psf = completed(self.psf, stack, channel)
+            return psf, Kernels.of(psf, Sampling.of(stack, channel))
+        except InputError:
+            if self.psf != FromFile():
+                raise
+            return FromData(), Kernels.of(FromData(), Sampling.of(stack, channel))
+
     def learn(self, sampler: Sampler) -> Steps[Self]:
         nominal = self.model_for(sampler)
         assert isinstance(nominal, Blur)
-        psf = completed(self.psf, sampler.stack, sampler.channel)
+        psf = self.psf
+        if isinstance(psf, Airy):
+            psf, _ = self._usable(sampler.stack, sampler.channel)
+        if psf == FromData():
+            if self.psf != psf:
+                report(unknown_optics(sampler.stack, sampler.channel))
+            return self.replace(psf=_from_the_spectrum(sampler.tiles("YX")))
         psf = yield from learnt_psf(psf, nominal.kernel, sampler, self.refine_psf)
         return self.replace(psf=psf)
+
+    def safer(self) -> Iterator[tuple[Self, Finding]]:
+        for scale in _SAFER if self.refine_psf and self.psf_scale is None else ():
+            finding = Finding(
+                "safer-result",
+                f"It was made again with the PSF at {scale:.0%} of its width.",
+                "Check the PSF and --pixel-size. --psf-scale 1 gives the first result.",
+                settings=("job.psf", "pixel_size", "job.psf_scale"),
+            )
+            yield self.replace(psf_scale=scale), finding
 
     def psf_view(self, sampler: Sampler) -> PSFView:
         """The PSF of settings that have learnt from the sampler's channel."""
@@ -144,24 +189,32 @@ class Deconvolution(ImageJob):
         return Blur(np.full((3, 3), 1 / 9), (4, 4), (1.0, 1.0), self.boundary == "periodic")
 
 
+def _from_the_spectrum(tiles: Sequence[np.ndarray]) -> FromData:
+    curve, spectrum = measure_noise(tiles)
+    evened = [spectrum.evened(tile, curve.best().scaled(spectrum.excess)) for tile in tiles]
+    fwhm = _CAUTIOUS * FWHM_PER_SIGMA * seen_sigma(evened)
+    return FromData(fwhm_pixels=round(min(max(fwhm, NARROWEST), _WIDEST), 2))
+
+
 def learnt_psf(psf: PSF, kernel: np.ndarray, sampler: Sampler, may_change: bool) -> Steps[PSF]:
     """The PSF to deconvolve the sampler's channel with. `kernel` is that of `psf`."""
     sampling = Sampling.of(sampler.stack, sampler.channel)
     check_sampling(psf, sampling)
     tiles = sampler.tiles("ZYX"[-kernel.ndim :])
     may_change = may_change and not (isinstance(psf, Widefield) and psf.aberrations)
-    # Noise that was smoothed looks like the fine detail of a narrower PSF.
-    if (factor := fitting_width(kernel, tiles)) < 1 and not is_smoothed(tiles):
+    curve, spectrum = measure_noise(tiles, kernel)
+    noise = curve.best().scaled(spectrum.excess)
+    # Both fits take the noise for white. If it were not, it would pass for a narrower PSF's detail.
+    if (factor := fitting_width(kernel, [spectrum.evened(tile, noise) for tile in tiles])) < 1:
         psf = _no_wider_than_the_data(psf, factor, may_change)
     roomy = all(sampling.sizes.get(axis, 0) >= n for axis, n in _SMALLEST.items())
     if not (may_change and roomy and isinstance(psf, Widefield)):
         return psf
     yield Update(FITTING)
     factors = binning(psf, sampling)
-    volumes = _volumes(sampler, factors)
+    volumes = [(z, spectrum.evened(volume, noise)) for z, volume in _volumes(sampler, factors)]
     if not volumes:
         return psf
-    noise = NoiseCurve(tiles).best()
     least = _QUIETEST * max(float(np.nanstd(volume)) for _, volume in volumes)
     if not noise.gain and noise.read < least:
         noise = NoiseLevel(least)

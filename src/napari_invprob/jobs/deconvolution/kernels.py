@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import signal
+from scipy.interpolate import PchipInterpolator
 
 from napari_invprob.arrays import Shape
 from napari_invprob.operators import Convolution, Crop, Operator
@@ -38,6 +40,14 @@ class Kernels:
     def normalised(self) -> Kernels:
         return self._each(lambda k: k / k.sum())
 
+    def convolved(self, plane: np.ndarray) -> Kernels:
+        """With each of their planes under a kernel of odd sides."""
+        return self._each(lambda k: signal.fftconvolve(k, plane[(None,) * (k.ndim - 2)]))
+
+    def narrowed(self, scale: float) -> Kernels:
+        """With `scale` times their width along each axis."""
+        return self if scale == 1 else self._each(lambda k: _narrowed(k, scale))
+
     def binned(self, factors: Shape) -> Kernels:
         """The blur from bins of uniform brightness to bins of the data."""
         depths = [(depth + 0.5) / factors[0] - 0.5 for depth in self.depths]
@@ -62,6 +72,15 @@ def _binned(kernel: np.ndarray, factors: Shape) -> np.ndarray:
         tent = np.maximum(1 - abs(distance), 0).astype(np.float32)
         kernel = np.moveaxis(np.tensordot(tent, kernel, (1, axis)), 0, axis)
     return kernel
+
+
+def _narrowed(kernel: np.ndarray, scale: float) -> np.ndarray:
+    """Each pixel takes the light of the wider stretch that shrinks into it."""
+    for axis, n in enumerate(kernel.shape):
+        edges = np.clip((np.arange(n + 1) - n // 2 - 0.5) / scale + n // 2 + 0.5, 0, n)
+        enclosed = np.insert(np.cumsum(kernel, axis), 0, 0, axis)
+        kernel = np.diff(PchipInterpolator(np.arange(n + 1), enclosed, axis)(edges), axis=axis)
+    return kernel.astype(np.float32)
 
 
 def _wrapped(kernel: np.ndarray, grid: Shape) -> np.ndarray:

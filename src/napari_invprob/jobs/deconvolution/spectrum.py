@@ -39,14 +39,13 @@ class _Rings(NamedTuple):
     @classmethod
     def of(cls, kernel: np.ndarray, images: Sequence[np.ndarray]) -> _Rings | None:
         """`None` if the images are too small, or if the kernel stops no frequency."""
-        shape = images[0].shape[-2:]
-        planes = [p for one in images for p in one.reshape(-1, *shape) if np.isnan(p).mean() < 0.02]
+        planes = _whole_planes(images)
         at, passed = _passed_power(kernel)
         stopped = at[passed < 1e-3 * passed[at >= 0.02][0]]
-        if not (planes and stopped.size) or min(shape) < _FEWEST_PIXELS:
+        if not (planes and stopped.size):
             return None
-        step, logs = max(stopped[0] / 12, 1 / min(shape)), np.log(passed + 1e-12)
-        rings = _ring_power(planes[:: len(planes) // _MOST_PLANES + 1], step)
+        step, logs = max(stopped[0] / 12, 1 / min(planes[0].shape)), np.log(passed + 1e-12)
+        rings = _ring_power(planes, step)
         return cls(*rings, lambda k: np.exp(np.interp(k, at, logs)), stopped[0], step)
 
 
@@ -104,6 +103,36 @@ def _fitting_width(rings: _Rings) -> float:
     if given - misfits.min() < max(_CLEAR, 0.6 * misfits.min()):
         return 1.0
     return round(_SOFTNESS * float(_FACTORS[misfits < 1.2 * misfits.min() + 3][0]), 2)
+
+
+def seen_sigma(images: Sequence[np.ndarray]) -> float:
+    """The σ, in pixels, of the Gaussian blur that best explains the images' spectrum; or 0.
+
+    The power is c k^−α exp(−4π²σ²k²) + n, with α from 0 to 4 and white noise n. The specimen's own
+    softness passes for blur, so this is up to half as wide again as the PSF.
+    """
+    if not (planes := _whole_planes(images)):
+        return 0.0
+    k, power, scatter = _ring_power(planes, max(1 / min(planes[0].shape), 1 / 128))
+    if not power.all():
+        return 0.0
+
+    def misfit(unknowns: np.ndarray) -> np.ndarray:
+        size, slope, variance, noise = unknowns
+        specimen = size - slope * np.log(k / k[0]) - 4 * np.pi**2 * variance * k**2
+        return (np.logaddexp(specimen, noise) - np.log(power)) / np.hypot(scatter, _ROUGHNESS)
+
+    bounds = (-np.inf, 0, 0, -np.inf), (np.inf, 4, np.inf, np.inf)
+    starts = [(np.log(power[0]), 2, sigma**2, np.log(power.min())) for sigma in (0.7, 3)]
+    fits = [optimize.least_squares(misfit, start, bounds=bounds) for start in starts]
+    return float(min(fits, key=lambda fit: fit.cost).x[2] ** 0.5)
+
+
+def _whole_planes(images: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Some of the planes that are large enough for a spectrum, and have hardly any holes."""
+    planes = [p for one in images for p in one.reshape(-1, *one.shape[-2:])]
+    planes = [p for p in planes if min(p.shape) >= _FEWEST_PIXELS and np.isnan(p).mean() < 0.02]
+    return planes[:: len(planes) // _MOST_PLANES + 1]
 
 
 def _passed_power(kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

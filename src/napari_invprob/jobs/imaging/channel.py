@@ -7,26 +7,26 @@ import numpy as np
 
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.errors import Finding, report
-from napari_invprob.estimation.correlation import Colour, dark_parts, is_smoothed
-from napari_invprob.estimation.filling import faded
-from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
+from napari_invprob.estimation.noise import (
+    QUIETEST,
+    NoiseLevel,
+    is_only_noise,
+    quantum,
+    with_true_offset,
+)
+from napari_invprob.estimation.noise_spectrum import NoiseSpectrum, measure_noise
 from napari_invprob.jobs.components.noise_models import AutoNoise, NoiseModel
 from napari_invprob.jobs.components.regularizers import Regularizer, Scales
 from napari_invprob.jobs.imaging.models import SureModel
 
-_QUIETEST = 1e-3  # Of the contrast. No model of an instrument is more exact than this.
+_FEWEST = 2000  # Pixels. Fewer do not tell the noise well enough to call an image empty.
 _CORRELATED = Finding(
     "correlated-noise",
-    "The noise is correlated between pixels, as after interpolation or smoothing. λ allows for"
-    " that.",
-    "Raw data give a sharper result.",
+    "The noise is correlated between pixels, as from a scanner, a colour camera or interpolation."
+    " Its spectrum was measured, and is allowed for.",
+    "If the image was resampled or smoothed, the raw data give a sharper result. If it was not,"
+    " check that the PSF is not far too wide.",
     "note",
-)
-_EXCESS_DETAIL = Finding(
-    "excess-detail",
-    "The image has finer detail than the PSF lets through: the PSF is too wide. That detail is"
-    " treated as noise.",
-    "Check the optics and the pixel size.",
 )
 
 
@@ -38,15 +38,21 @@ class Channel:
     scales: Scales
     lam: float = 1.0
     """For total variation, it balances the pull of the noise through the data term."""
-    white: bool = True
-    """Whether the noise looks independent from pixel to pixel."""
     robust: tuple[Callable[..., DataTerm], float] | None = None
     """That of the noise model."""
     clipped: float = 0.0
     """The deviation of the noise at zero, if it was cut off there."""
-    colour: Colour = Colour()  # noqa: RUF009
+    spectrum: NoiseSpectrum = NoiseSpectrum()  # noqa: RUF009
+    """The spectrum of the noise. `noise` is its power at low frequencies."""
     misjudged: float = 1.0
     """The deviation of the noise that was set, over the one that the images show."""
+    automatic: bool = False
+    """Whether the noise model was left to the data. One that is named gets its own objective, with
+    no whitening of the data and no restoring of the light."""
+    empty: bool = False
+    """Whether the parts that were looked at hold nothing but noise."""
+    rounded: bool = False
+    """Whether the noise of the dark areas is mostly that of rounding to whole numbers."""
 
     @classmethod
     def measure(
@@ -62,29 +68,33 @@ class Channel:
         values = values.astype(float) if values.size else np.zeros(1)
         size = float(np.mean(abs(values))) or 1.0
         contrast = max(float(values.std()), 1e-3 * size)
-        quietest = _QUIETEST * contrast
+        quietest = QUIETEST * contrast
         floor = NoiseLevel(quietest, gain=quietest**2 / size)
-        curve = NoiseCurve(images)
-        colour = model.noise_colour([faded(image) for image in images])
-        noise = noise_model.level(curve, floor, colour.excess)
-        background = curve.background(colour.coarse)
-        if noise_model == AutoNoise() and background is not None:
-            noise = noise.lowered(background)
-            if not clipped:
-                report(_below_zero(noise.offset))
+        curve, spectrum = measure_noise(images, model.kernel)
+        noise = noise_model.level(curve, floor, spectrum.excess)
+        if noise_model == AutoNoise():
+            if (background := curve.background(spectrum.excess)) is not None:
+                noise = noise.lowered(background)
+                if not clipped:
+                    report(_below_zero(noise.offset))
+            elif spectrum.white and not clipped:
+                noise = with_true_offset(noise, images)
         scales = _scales(noise, values)
         lam = model.noise_gain * _balance(noise, scales)
         misjudged = 1.0
-        if curve.measurable and (seen := colour.excess * curve.variance.mean()) > quietest**2:
+        if curve.measurable and (seen := spectrum.excess * curve.variance.mean()) > quietest**2:
             misjudged = float(noise.variance(curve.mean).mean() / seen) ** 0.5
-        channel = cls(noise, scales, lam, colour.excess <= 2, None, clipped, misjudged=misjudged)
-        if channel.white:
-            return channel
-        in_the_dark = model.noise_colour([dark_parts(image) for image in images]).excess
-        correlated = in_the_dark > colour.excess**0.6 or is_smoothed(images)
-        if channel.noisy:
-            report(_CORRELATED if correlated else _EXCESS_DETAIL)
-        return replace(channel, colour=colour) if correlated else channel
+        automatic = isinstance(noise_model, AutoNoise)
+        empty = automatic and values.size >= _FEWEST and curve.measurable
+        empty = empty and all(is_only_noise(image, noise) for image in images)
+        step, dark = quantum(values[::7]) or 0, float(np.quantile(values, 0.2))
+        rounded = bool(max(noise.gain * step, float(noise.variance(dark))) < step**2 / 2)
+        channel = cls(
+            noise, scales, lam, None, clipped, spectrum, misjudged, automatic, empty, rounded
+        )
+        if channel.noisy and not spectrum.white:
+            report(_CORRELATED)
+        return channel
 
     def at(self, values: np.ndarray) -> Channel:
         """For one image of a series that bleaches or brightens, from some of its values."""
@@ -97,7 +107,7 @@ class Channel:
     @property
     def noisy(self) -> bool:
         """Whether noise, more than any error of the model, limits the result."""
-        return self.scales.noise > 10 * _QUIETEST * self.scales.contrast
+        return self.scales.noise > 10 * QUIETEST * self.scales.contrast
 
     def first_guess(self, regularizer: Regularizer) -> float:
         """The search refines it."""
@@ -116,7 +126,7 @@ def _below_zero(level: float) -> Finding:
 
 def _scales(noise: NoiseLevel, values: np.ndarray) -> Scales:
     contrast = max(float(values.std()), 1e-3 * (float(np.mean(abs(values))) or 1.0))
-    deviation = max(float(np.mean(noise.variance(values))) ** 0.5, _QUIETEST * contrast)
+    deviation = max(float(np.mean(noise.variance(values))) ** 0.5, QUIETEST * contrast)
     return Scales(deviation, contrast, max(float(np.mean(abs(values - noise.offset))), deviation))
 
 

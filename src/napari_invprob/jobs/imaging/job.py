@@ -2,24 +2,27 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from napari_invprob.arrays import Shape
-from napari_invprob.errors import findings_to
+from napari_invprob.errors import Finding, findings_to, report
 from napari_invprob.jobs.base import Calibration
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.components.constraints import Unconstrained
 from napari_invprob.jobs.components.regularizers import Regularizer, Scales
 from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction, Unchanged
+from napari_invprob.jobs.imaging.sure import ARTEFACT
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import DEFECTS, RESULT, ImageOutput, Output
 from napari_invprob.jobs.sampler import Sampler, kept_steps
 from napari_invprob.screening import Screen
 from napari_invprob.stack import Stack
-from napari_invprob.steps import Steps
+from napari_invprob.steps import Steps, recorded
 
 IMAGE = ImageOutput(RESULT, "the result")
 PREDICTED = ImageOutput(
@@ -129,7 +132,21 @@ class ImageJob(ModelledJob):
         if self.passes_through(sampler.stack, sampler.channel):
             return Unchanged()
         learnt = yield from self._learnt(sampler)
-        return (yield from Reconstruction.of(self, learnt, sampler, recipe))
+        calibration, found = yield from recorded(Reconstruction.of(self, learnt, sampler, recipe))
+        if first := next((one for one in found if one.code == ARTEFACT), None):
+            for job, how in learnt.safer():
+                steps = Reconstruction.of(self, job, sampler, recipe)
+                calibration, found = yield from recorded(steps)
+                found.insert(0, replace(how, cause=f"{first.cause} {how.cause}"))
+                if all(one.code != ARTEFACT for one in found):
+                    break
+        for finding in found:
+            report(finding)
+        return calibration
+
+    def safer(self) -> Iterator[tuple[Self, Finding]]:
+        """Ever more cautious settings, for when the result shows an artefact; and what each is."""
+        yield from ()
 
     @kept_steps
     def _learnt(self, sampler: Sampler) -> Steps[Self]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from napari_invprob.arrays import Shape
 from napari_invprob.costs import Cost
-from napari_invprob.estimation.correlation import Colour
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.components.noise_models import NoiseModel
@@ -122,6 +121,8 @@ class SureModel(ForwardModel):
     """Its data are an image, on crops of which the noise is measured and SURE chooses λ."""
 
     aligned = True
+    kernel: np.ndarray
+    """The image of a point."""
     noise_gain: float
     """The root mean square of the adjoint applied to white noise of variance one."""
 
@@ -140,10 +141,9 @@ class SureModel(ForwardModel):
         """The factor on the first guess below which λ would follow an error of the model."""
         return 0.0
 
-    def noise_colour(self, images: Sequence[np.ndarray]) -> Colour:
-        """The spectrum of what lies beyond the instrument's reach. That cannot be fitted, so it has
-        to count as noise."""
-        return Colour()
+    @abstractmethod
+    def filtered(self, kernel: np.ndarray) -> Operator:
+        """The operator, followed by a small convolution of each plane."""
 
 
 class Reading(NamedTuple):

@@ -1,11 +1,13 @@
 """One image's objective, from the components that a recipe names."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import ndimage
 
 from napari_invprob.arrays import Array, to_numpy
 from napari_invprob.costs import Cost, KullbackLeibler, LeastSquares
@@ -17,12 +19,14 @@ from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.components.constraints import Constraint, Positive, Unconstrained
 from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.imaging.channel import Channel
-from napari_invprob.jobs.imaging.models import ForwardModel
+from napari_invprob.jobs.imaging.models import ForwardModel, SureModel
 from napari_invprob.operators import Map, RealValued
 from napari_invprob.solvers import MLEM, AutoSolver, Solver
 from napari_invprob.steps import Steps, last_of
 
 _PILOT_ITERATIONS = 15
+_LOCAL = 5  # Pixels: the side of the square whose mean gives a pixel's variance.
+_REGION = 24  # Pixels: over regions this wide the light is restored. At 2 photons, that errs by 2%.
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +131,13 @@ class Problem[M: ForwardModel]:
         term = self._data_term()
         if self.saturated is not None and not self.channel.robust:
             term = Censored(term, self.saturated)
+        if self._whitens and isinstance(self.model, SureModel):
+            return term @ self.model.filtered(self.channel.spectrum.whitening())
         return term @ self.operator
+
+    @property
+    def _whitens(self) -> bool:
+        return self.channel.automatic and not self.channel.spectrum.white
 
     def _data_term(self) -> DataTerm:
         weights, added = self.measured if self.unmeasured else None, self.model.background
@@ -137,6 +147,12 @@ class Problem[M: ForwardModel]:
             # one deviation higher, the pull on the prediction is about that of Tobin's likelihood.
             deviation = np.sqrt(self.noise.variance(self.data), dtype=np.float32)
             signal = np.where(self.saturated, signal + deviation, signal)
+        if self._whitens:
+            # Whitened counts may be negative, so the likelihood gives way to its quadratic model.
+            if self.noise.gain:
+                light = ndimage.uniform_filter(signal, _LOCAL, axes=(-2, -1)) + self.background
+                weights = self.measured / np.maximum(light, np.float32(self.noise.gain / _LOCAL))
+            return LeastSquares(self.moved(self.channel.spectrum.whitened(signal - added)), weights)
         if not self.noise.gain:
             signal = signal - added if np.any(added) else signal
             if self.channel.robust:
@@ -187,8 +203,9 @@ class Problem[M: ForwardModel]:
         )
         return self.moved(np.ascontiguousarray(x.real) if self.bounded else x)
 
-    def image(self, x: np.ndarray) -> np.ndarray:
-        image = self.model.image(to_numpy(x)) + self.offset
+    def image(self, x: np.ndarray, factor: np.ndarray | None = None) -> np.ndarray:
+        image = self.model.image(to_numpy(x))
+        image = (image if factor is None else factor * image) + self.offset
         # The fit goes below zero where the data were cut off, but they say little of how far.
         return np.maximum(image, 0) if self.channel.clipped else image
 
@@ -196,9 +213,31 @@ class Problem[M: ForwardModel]:
         """The data that `x` would give without noise."""
         return to_numpy(self.operator(x)) + (np.float32(self.noise.offset) + self.model.background)
 
+    def lost_light(self, prediction: np.ndarray) -> np.ndarray | None:
+        """The smooth factor that gives each region of a result the light that its data have.
+
+        At the minimum of the Poisson term plus a penalty of degree one, ΣHx falls short of Σy by
+        about λR(x), and most in dim regions. The factor is G ∗ y / G ∗ Hx, for a wide tent G.
+        """
+        counts = self.channel.automatic and self.noise.gain and self.prior.terms
+        if not (counts and isinstance(self.constraint, Positive)):
+            return None
+        fitted, seen = prediction - self.offset, self.signal
+        if self.saturated is not None:
+            seen = np.where(self.saturated, np.maximum(seen, fitted), seen)
+        sides = [max(round(_REGION / step), 1) for step in self.model.spacing]
+        seen, fitted = (
+            ndimage.uniform_filter(ndimage.uniform_filter(self.measured * light, sides), sides)
+            for light in (seen, fitted)
+        )
+        # Less than one photon in the region tells nothing.
+        least = np.float32(self.noise.gain / math.prod(sides))
+        return np.minimum((np.maximum(seen, 0) + least) / (np.maximum(fitted, 0) + least), 2)
+
     def residual(self, prediction: np.ndarray) -> np.ndarray:
         """The data less the prediction, in units of the noise."""
         # Under a tenth of a photon, one count would pass for a gross misfit.
         variance = np.maximum(self.noise.variance(prediction.real), 0.1 * self.noise.gain**2)
-        residual = (self.data - prediction) / np.sqrt(variance, dtype=np.float32)
+        misfit = self.channel.spectrum.whitened(self.data - prediction)
+        residual = misfit / np.sqrt(variance, dtype=np.float32)
         return residual if self.saturated is None else np.where(self.saturated, np.nan, residual)

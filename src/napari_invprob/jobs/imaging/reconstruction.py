@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -16,6 +16,7 @@ from napari_invprob.devices import device
 from napari_invprob.errors import warn
 from napari_invprob.estimation.clipping import unclipped
 from napari_invprob.estimation.filling import filled
+from napari_invprob.estimation.noise import is_only_noise
 from napari_invprob.jobs.base import SOLVING, Calibration, Update
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer
@@ -104,7 +105,7 @@ class Reconstruction(Calibration):
         chosen: dict[str, float] = {"iterations": self.iterations} if self.iterations else {}
         noise = self.channel.noise
         chosen |= {} if noise.gain else {"sigma": noise.read}
-        return {**asdict(noise), "regularizer": regularizer, **chosen, **self.learnt}
+        return {**noise.estimates, "regularizer": regularizer, **chosen, **self.learnt}
 
     def error(self, sampler: Sampler, recipe: Components, lam: float) -> Steps[tuple[float, float]]:
         if self.regularizer is None or not lam:
@@ -149,6 +150,8 @@ class Reconstruction(Calibration):
         x, last = None, Update()
         if _tries_exact(problem.model, recipe):
             x = yield from _exactly(sampler, (criterion, *block.position.values()), problem=problem)
+        if self.channel.empty and lam and recipe.lam is None:
+            x = _flat(problem)
         if x is None:
             if regularizer is None:  # The typical image was exact, and this one is not.
                 regularizer, lam = yield from criterion.selection(sampler, recipe)
@@ -159,13 +162,16 @@ class Reconstruction(Calibration):
             problem = yield from _adapted(problem, block)
             last, x = yield from _iterated(problem, lam, block, warm, self.iterations)
         prediction = problem.prediction(x)
+        factor = problem.lost_light(prediction) if lam and last.iteration else None
+        if factor is not None:
+            prediction = factor * (prediction - problem.offset) + problem.offset
         residual = problem.residual(prediction)
         fit = judged(problem, block, prediction, residual, lam)
         diagnostics = dict.fromkeys(_PREDICTED, prediction) | {"residual": residual}
         images = {n: np.nan_to_num(v) for n, v in diagnostics.items() if n in block.wanted}
         if "noise-map" in block.wanted:
             images["noise-map"] = yield from self._noise_map(problem, lam, block)
-        image = _images(problem, x, block)
+        image = _images(problem, x, block, factor)
         yield last._replace(
             images=lambda: {**image(), **images, **views},
             measures={
@@ -193,14 +199,28 @@ class Reconstruction(Calibration):
 
 
 def _images(
-    problem: Problem, x: np.ndarray, block: Block | None = None
+    problem: Problem, x: np.ndarray, block: Block | None = None, factor: np.ndarray | None = None
 ) -> Callable[[], dict[str, np.ndarray]]:
     def make() -> dict[str, np.ndarray]:
-        image = problem.image(x)
+        image = problem.image(x, factor)
         phase = block is not None and "phase" in block.wanted
         return {RESULT: image} | ({"phase": np.angle(image)} if phase else {})
 
     return make
+
+
+def _flat(problem: Problem) -> np.ndarray | None:
+    """The mean of data that hold nothing else. Each block is asked, as few were calibrated on."""
+    if not is_only_noise(problem.data, problem.noise):
+        return None
+    warn(
+        "No signal was found: the image is only noise, so the result is its mean.",
+        "Check that this is the right channel. To deconvolve it all the same, give --lam.",
+        code="no-signal",
+        settings=("lam",),
+    )
+    level = np.nanmean(problem.data, dtype=float) - problem.offset
+    return problem.moved(np.full(problem.model.unknown_shape, level, np.float32))
 
 
 def _tries_exact(model: ForwardModel, recipe: Components) -> bool:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_invprob.arrays import inner, to_numpy
-from napari_invprob.errors import warn
+from napari_invprob.errors import note, warn
 from napari_invprob.estimation.clipping import clipped_noise, unclipped
 from napari_invprob.estimation.noise import without_outliers
 from napari_invprob.estimation.optimization import walk
@@ -26,21 +26,27 @@ from napari_invprob.estimation.sampling import representative, spread
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.components.noise_models import AutoNoise
-from napari_invprob.jobs.components.regularizers import Regularizer
+from napari_invprob.jobs.components.regularizers import HessianSchatten, Regularizer
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.criterion import STEP, Criterion, Selection
 from napari_invprob.jobs.imaging.models import SureModel
 from napari_invprob.jobs.imaging.problem import Problem
 from napari_invprob.jobs.sampler import Sampler, kept, kept_steps
+from napari_invprob.metrics.artefacts import Artefacts, artefacts
 from napari_invprob.operators import Operator
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange, Solver
 from napari_invprob.steps import Steps, last_of, yielding
 
+ARTEFACT = "artefact"
+"""The code of the finding that a result shows a moat or a maze."""
 COUNTING = "Choosing the number of iterations"
 _PERTURBATION = 0.2  # Of the noise. A smaller one would drown in the error of the solver.
 _LOWEST_STEP, _HIGHEST_STEP = -2, 4  # From the first guess. The answer may lie one step beyond.
 _FEWEST_SAMPLES = 400  # On far fewer, the search runs to its end and gives a false warning.
 _TOL_FACTOR = 4  # The risk settles sooner than the image does.
+_UNSURE = 1.1  # On the variance. benchmarks/noise_spectra.py shows that it is read so much too low.
+_ONE_PIXEL = 2 / 3  # Of a point's light. Such a PSF passes a third or more at every frequency.
+_MOST_AMPLIFIED = 8  # In power. The sound results of test_never_worse.py reach 3.
 _MOST_STEPS = 400  # Of Richardson-Lucy.
 _PROBES = 5  # Images whose contrast is compared.
 _FADING = 1.6  # The ratio of contrasts up to which one λ serves all images.
@@ -96,6 +102,8 @@ class Sure(Criterion[SureModel]):
     def search(self, sampler: Sampler, candidates: Sequence[Regularizer]) -> Steps[Selection]:
         (regularizer,) = candidates
         guess = self.channel(sampler).first_guess(regularizer)
+        if self.channel(sampler).empty:
+            return Selection(regularizer, guess)
         return Selection(regularizer, (yield from _lam(self._crops(sampler, regularizer), guess)))
 
     def error(
@@ -153,7 +161,7 @@ class Risk:
     ) -> None:
         self.problem, data = problem, problem.signal + np.float32(problem.noise.offset)
         signs = np.random.default_rng(seed).choice([-1, 1], data.shape)
-        noise = problem.channel.colour.applied(signs) * problem.measured
+        noise = problem.channel.spectrum.coloured(signs) * problem.measured
         self.probe = (noise * np.sqrt(problem.noise.variance(data))).astype(np.float32)
         self.perturbed = problem.with_data(problem.data + _PERTURBATION * self.probe)
         self.filter = error_filter or problem.model.error_filter()
@@ -174,6 +182,12 @@ class Risk:
         perturbed = yield from last_of(solver.iterate(objective, starts[1], stop))
         self.solved[lam] = plain, perturbed
         return self.terms(plain, perturbed)
+
+    def artefacts(self, lam: float) -> Artefacts:
+        """Those of the result at a λ that has been tried."""
+        problem, result = self.problem, to_numpy(self.solved[lam][0].x)
+        variance = problem.noise.variance(problem.signal + problem.offset)
+        return artefacts(problem.signal, problem.model.image(result), variance)
 
     def terms(self, plain: Iterate, perturbed: Iterate) -> Terms:
         """The terms from two solutions: that of the data, and that of the perturbed data."""
@@ -199,13 +213,16 @@ def _total(risks: Sequence[tuple[Risk, float]], lam: float) -> Steps[Terms]:
     total = np.zeros(3)
     for risk, weight in risks:
         total += np.multiply(weight, (yield from risk.at(lam)))
-    return Terms(*total)
+    # The level of the noise is sure only if it is white, and some frequencies hold nothing else.
+    problem = risks[0][0].problem
+    sure = problem.channel.spectrum.white and problem.model.kernel.max() < _ONE_PIXEL
+    return Terms(*total * [1, 1 if sure else _UNSURE, 1])
 
 
 def _least_strength(crops: Crops) -> float:
-    if crops[0][0].channel.colour.powers:  # What the model cannot explain is known to be noise.
-        return 0.0
-    return crops[0][0].model.least_strength([problem.data for problem, _ in crops])
+    first = crops[0][0]
+    evened = [first.channel.spectrum.evened(problem.data, first.noise) for problem, _ in crops]
+    return first.model.least_strength(evened)
 
 
 def _lam(crops: Crops, guess: float) -> Steps[float]:
@@ -237,14 +254,54 @@ def _lam(crops: Crops, guess: float) -> Steps[float]:
     # `test_a_gross_error_of_the_psf_is_not_fitted` loses 3 dB.
     if below.misfit > max(10 * here.noise, 0.75 * here.misfit):
         excess = min(below.misfit / here.noise, 1e3) if channel.noisy else 1.0
-        return guess * max(excess**0.25 / (least or 1), 1)
-    step = yield from best("gcv", 0, 0 if least else _LOWEST_STEP)
-    if least or not channel.white:  # Even GCV then follows some of the noise.
-        step = max(step, 0)
-    step = max(step, (yield from best("sure", round(step), round(step))))
-    if channel.noisy:
-        yield from _check_range(step, terms)
+        step = math.log(max(excess**0.25 / (least or 1), 1), STEP)
+    else:
+        step = yield from best("gcv", 0, 0 if least else _LOWEST_STEP)
+        if least:  # Even GCV then follows some of the noise.
+            step = max(step, 0)
+        step = max(step, (yield from best("sure", round(step), round(step))))
+        if channel.noisy:
+            yield from _check_range(step, terms)
+    # Only the default is held to this. Other regularizers have ways of their own.
+    if channel.automatic and isinstance(crops[0][0].regularizer, HessianSchatten):
+
+        def shown(step: int) -> Steps[Artefacts]:
+            yield from terms(step)
+            each = [risk.artefacts(guess * STEP**step) for risk, _ in risks]
+            return Artefacts(*np.average(each, axis=0, weights=[weight for _, weight in risks]))
+
+        step = yield from _checked(step, shown, channel)
     return guess * STEP**step
+
+
+def _checked(
+    step: float, shown: Callable[[int], Steps[Artefacts]], channel: Channel
+) -> Steps[float]:
+    """The step after a look at the result itself.
+
+    Bright objects may be worth some noise around them, so λ rises only where SURE cannot be
+    trusted: if the noise is mostly rounding, or if it is coloured and has grown manifold.
+    """
+    most = 1.5 if channel.rounded else math.inf if channel.spectrum.white else _MOST_AMPLIFIED
+    first = safe = math.ceil(step)
+    while (seen := (yield from shown(safe))).amplified > most and safe <= _HIGHEST_STEP:
+        safe += 1
+    if safe > first:
+        warn(
+            f"The result had more noise than the image, so λ was raised {STEP ** (safe - step):.2g}"
+            " times.",
+            "Check the PSF, and use the raw data if these were smoothed or converted to 8 bits.",
+            code="safer-result",
+            settings=("job.psf",),
+        )
+    if seen.drawn:
+        warn(
+            f"The result showed {seen.drawn}, as it does if the PSF is too wide.",
+            "Check the PSF and --pixel-size.",
+            code=ARTEFACT,
+            settings=("job.psf", "pixel_size"),
+        )
+    return safe if safe > first else step
 
 
 def _check_range(step: float, terms: Callable[[int], Steps[Terms]]) -> Steps[None]:
@@ -260,10 +317,9 @@ def _check_range(step: float, terms: Callable[[int], Steps[Terms]]) -> Steps[Non
             settings=("noise.sigma", "noise.gain"),
         )
     elif step <= last and (yield from terms(last - 1)).gcv < (yield from terms(last)).gcv:
-        warn(
-            "The search for λ ended at its smallest value, as it does if the PSF is too wide or the"
-            " noise is set too high. Fine texture in the result may be false.",
-            "Check the optics, and compare with a higher --strength.",
+        note(
+            "The search for λ ended at its smallest value, as it does for sparse, bright spots.",
+            "If the background looks grainy, compare with a higher --strength.",
             code="lam-lowest",
             settings=("strength",),
         )

@@ -1,6 +1,7 @@
 """How far a result can be believed: whether its model fits, and what noise does to it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -48,12 +49,14 @@ def judged(
             code="noise-setting",
             settings=("noise",),
         )
-    elif recipe.strength == 1 and channel.noisy and fit.verdict(channel.white):
+    elif recipe.strength == 1 and channel.noisy and fit.verdict(channel.spectrum.white):
         # Under a photon, the result takes up the few counts, and leaves no residual to judge by.
         lit = problem.noise.variance(prediction) >= problem.noise.gain**2
         seen = fit if lit.all() else statistics(np.where(lit, residual, np.nan), prediction)
-        if finding := seen.verdict(channel.white):
-            report(finding)
+        if finding := seen.verdict(channel.spectrum.white):
+            # Of a noise that was measured, the user has no better model to give.
+            mild = finding.code == "noise-model" and channel.automatic
+            report(replace(finding, severity="note") if mild else finding)
     return fit
 
 
@@ -98,7 +101,10 @@ def noise_map(
     """
     variance, count = np.zeros(problem.data.shape, np.float32), _SPLITS[problem.data.ndim]
     for seed in range(count):
-        halves, results = split_image(problem.data, problem.noise, seed), []
+        halves, results = (
+            split_image(problem.data, problem.noise, problem.channel.spectrum, seed),
+            [],
+        )
         for half in halves:
             results.append((yield from solve(problem.with_data(half))))
         variance += np.subtract(*results) ** 2 / (4 * count)

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.estimation.correlation import smoothing
-from napari_invprob.estimation.noise import NoiseCurve
+from napari_invprob.estimation.noise_spectrum import noise_of_a_movie
 from napari_invprob.jobs.localization import learning, population
 from napari_invprob.jobs.localization.emitters import FLUX, SHAPE, SHAPE_VARIANCE, Prior
 from napari_invprob.jobs.localization.fit import FrameFit
@@ -66,17 +65,12 @@ def calibrate(movie: CalibrationFrames, fixed: FixedParameters) -> Steps[Calibra
     """Fit, learn from the fits, and fit again."""
     parts = movie.samples()
     tiles = [part.measured for part in few(parts)]
-    noise = NoiseCurve(tiles).best()
-    if (smoothed := smoothing(tiles, noise)) > 1:
-        # The spectrum of such noise would pass for that of a narrow PSF, so it is drowned.
-        noise, rng = noise.scaled(smoothed), np.random.default_rng(0)
-        tiles = [
-            tile + 2 * rng.normal(0, 1, tile.shape) * noise.variance(tile) ** 0.5 for tile in tiles
-        ]
-    spectral = width_from_spectrum(tiles)
+    noise, spectrum = noise_of_a_movie(tiles)
+    # Smoothed noise would pass for the detail of a narrow PSF.
+    spectral = width_from_spectrum([spectrum.evened(tile, noise) for tile in tiles])
     psf = fixed.psf or PSFTable.gaussian(fixed.width or spectral)
     yield
-    known = yield from first_instrument(movie, parts, psf, fixed, noise, smoothed > 1)
+    known = yield from first_instrument(movie, parts, psf, fixed, noise, not spectrum.white)
     if not fixed.psf and fixed.learn_psf and (learnt := (yield from _learn_psf(known, parts))):
         known = replace(known, psf=learnt, learnt=True)
     if fixed.psf or known.learnt:
