@@ -127,10 +127,10 @@ for job, names in {
 # Deconvolution.
 
 
-def pair(name, trial):
+def pair(name, trial, flags=""):
     """A cleaner reference is as blurred as the data, so it also scores the result blurred again."""
     about = json.loads((DATA / "pairs/pairs.json").read_text("utf-8"))[name]
-    flags = f"{about['flags']} --reblurred {trial.path('predicted.tif')}"
+    flags = f"{about['flags']} {flags} --reblurred {trial.path('predicted.tif')}"
     result = trial.run("deconvolve", DATA / f"pairs/{name}.tif", flags).data
     data, reference = pixels(f"pairs/{name}.tif"), pixels(f"pairs/{name}_reference.tif")
     trial.show(data, result)
@@ -169,6 +169,8 @@ for reference in sorted(DATA.glob("pairs/*_reference.tif")):
     name = reference.name.removesuffix("_reference.tif")
     case(f"deconvolve/pairs/{name}", pair, name)
     case(f"deconvolve/no-optics/{name}", without_optics, name)
+LUCY = "--solver richardson-lucy --iterations auto"
+case("deconvolve/real/sted_live_richardson_lucy", pair, "sted_live", flags=LUCY)
 for file in sorted(DATA.glob("unpaired/*")):
     if file.suffix != ".json":
         case(f"deconvolve/unpaired/{file.stem}", unpaired, file.name)

@@ -8,6 +8,7 @@ from scipy import ndimage
 import napari_invprob as invprob
 from napari_invprob.estimation.noise_spectrum import measure_noise
 from napari_invprob.metrics.artefacts import artefacts
+from napari_invprob.samples.simulation import Simulation
 from napari_invprob.simulate import phantoms
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_invprob.InvprobWarning")
@@ -131,6 +132,15 @@ def test_a_stack_without_optics_is_told_what_to_type():
     assert said["remedy"].startswith("Give --na, --wavelength, --z-step for")
     with pytest.raises(invprob.InputError, match="--wavelength"):
         invprob.deconvolve(data[0], {"name": "auto", "na": 1.4}, pixel_size=100)
+
+
+def test_no_other_job_makes_do_with_an_unmeasured_psf():
+    with pytest.raises(invprob.InputError, match="--na"):
+        Simulation().run(invprob.Stack(CELL, "YX", {"Y": 0.1, "X": 0.1}))
+    with pytest.raises(invprob.InputError, match="Only deconvolution"):
+        invprob.localize(
+            recorded(np.full((3, 32, 32), 20.0), [[[1]]]), pixel_size=100, psf="from-data"
+        )
 
 
 @pytest.mark.parametrize("photons", [0, 0.1, 3, 300])

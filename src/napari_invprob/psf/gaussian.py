@@ -5,12 +5,11 @@ from functools import reduce
 
 import numpy as np
 
+from napari_invprob.errors import InputError
 from napari_invprob.psf.base import PSF, Sampling
 from napari_invprob.settings import Lengths, setting
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-NARROWEST = 1.0
-"""The least FWHM of a point's image, in pixels: that of the pixel itself."""
 
 
 class Gaussian(PSF):
@@ -77,6 +76,10 @@ class FromData(PSF):
     )
 
     def _sample(self, sampling: Sampling) -> np.ndarray:
-        """Until it is measured it is as narrow as any, so that no real spot passes for a defect."""
-        in_pixels = Sampling(sampling.sizes, {"Y": 0.001, "X": 0.001})
-        return Gaussian(fwhm=self.fwhm_pixels or NARROWEST)._sample(in_pixels)
+        if not self.fwhm_pixels:
+            raise InputError(
+                "Only deconvolution takes this PSF from the image. Choose another (--psf), or give"
+                " its width (--fwhm-pixels)."
+            )
+        in_pixels = Sampling(sampling.sizes, dict.fromkeys("YX", 0.001 / sampling.zoom))
+        return Gaussian(fwhm=self.fwhm_pixels)._sample(in_pixels)

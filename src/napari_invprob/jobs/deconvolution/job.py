@@ -27,7 +27,7 @@ from napari_invprob.psf import PSF, Airy, Widefield
 from napari_invprob.psf.aberrations import notable
 from napari_invprob.psf.base import Sampling
 from napari_invprob.psf.description import PSFView, check_sampling, stacked, steps_of
-from napari_invprob.psf.gaussian import FWHM_PER_SIGMA, NARROWEST, FromData
+from napari_invprob.psf.gaussian import FWHM_PER_SIGMA, FromData
 from napari_invprob.psf.optics import FromFile, completed, is_copied, unknown_optics
 from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
@@ -40,7 +40,7 @@ _SAFER = 0.8, 0.6, 0.4  # The scales of the PSF that are tried after an artefact
 # Of the width that a spectrum shows. Too wide costs far more than too narrow, and on the pairs of
 # the gate that width is 1 to 2.5 times the PSF's.
 _CAUTIOUS = 0.7
-_WIDEST = 8.0  # Pixels. Few microscopes sample a point more finely.
+_NARROWEST, _WIDEST = 1.0, 8.0  # Pixels: one itself, and as finely as microscopes sample a point.
 _QUIETEST = 0.01  # Of the contrast. No binned model is more exact than this.
 
 
@@ -145,9 +145,17 @@ class Deconvolution(ImageJob):
             psf = completed(self.psf, stack, channel)
             return psf, Kernels.of(psf, Sampling.of(stack, channel))
         except InputError:
-            if self.psf != FromFile():
+            if self.psf not in (FromFile(), FromData()):
                 raise
-            return FromData(), Kernels.of(FromData(), Sampling.of(stack, channel))
+        # Until it is measured it is as narrow as any, so that no real spot passes for a defect.
+        return FromData(), Kernels.of(FromData(fwhm_pixels=_NARROWEST), Sampling.of(stack, channel))
+
+    def recording(self, image: Stack) -> tuple[ImageJob, Stack]:
+        """There are no data yet to take a PSF from, so what it lacks is an error."""
+        for channel in range(image.channels):
+            if not self.passes_through(image, channel):
+                completed(self.psf, image, channel).kernel(Sampling.of(image, channel))
+        return self, image
 
     def learn(self, sampler: Sampler) -> Steps[Self]:
         nominal = self.model_for(sampler)
@@ -193,7 +201,7 @@ def _from_the_spectrum(tiles: Sequence[np.ndarray]) -> FromData:
     curve, spectrum = measure_noise(tiles)
     evened = [spectrum.evened(tile, curve.best().scaled(spectrum.excess)) for tile in tiles]
     fwhm = _CAUTIOUS * FWHM_PER_SIGMA * seen_sigma(evened)
-    return FromData(fwhm_pixels=round(min(max(fwhm, NARROWEST), _WIDEST), 2))
+    return FromData(fwhm_pixels=round(min(max(fwhm, _NARROWEST), _WIDEST), 2))
 
 
 def learnt_psf(psf: PSF, kernel: np.ndarray, sampler: Sampler, may_change: bool) -> Steps[PSF]:

@@ -47,6 +47,7 @@ _TOL_FACTOR = 4  # The risk settles sooner than the image does.
 _UNSURE = 1.1  # On the variance. benchmarks/noise_spectra.py shows that it is read so much too low.
 _ONE_PIXEL = 2 / 3  # Of a point's light. Such a PSF passes a third or more at every frequency.
 _MOST_AMPLIFIED = 8  # In power. The sound results of test_never_worse.py reach 3.
+_CAUTION = 2.0  # Without it, the gate's sted_live_richardson_lucy loses 0.5 dB.
 _MOST_STEPS = 400  # Of Richardson-Lucy.
 _PROBES = 5  # Images whose contrast is compared.
 _FADING = 1.6  # The ratio of contrasts up to which one λ serves all images.
@@ -329,6 +330,8 @@ def _iterations(crops: Crops, solver: Solver) -> Steps[int]:
     """The number of steps after which a solver that has no λ is nearest to the truth. As for λ,
     the more cautious of the two estimates decides."""
     risks, stop = (yield from _risks(crops)), MaxIterations(_MOST_STEPS)
+    # Where the model errs, a step has to gain more than following that error would.
+    caution = _CAUTION if _least_strength(crops) else 1.0
     runs = [
         solver.iterate(problem.objective(0), solver.cold_start(risk.problem.start()), stop)
         for risk, _ in risks
@@ -342,7 +345,7 @@ def _iterations(crops: Crops, solver: Solver) -> Steps[int]:
             continue
         pairs = zip(risks, iterates[::2], iterates[1::2], strict=True)
         total = np.sum([np.multiply(w, risk.terms(*two)) for (risk, w), *two in pairs], axis=0)
-        found[count] = Terms(*total)
+        found[count] = Terms(*total * [1, caution, 1])
         best = min(min(found, key=lambda n: found[n].sure), min(found, key=lambda n: found[n].gcv))
         if count > 1.5 * best + 3:
             break
