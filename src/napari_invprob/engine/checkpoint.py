@@ -139,6 +139,7 @@ class Checkpoint:
         if not self._own:
             return None
         state, whole = self.state, shape_of(plan.layout.region, plan.layout.axes)
+        plan.corrects = bool(state.get("corrects"))
         try:
             calibrations, plan.findings = plain.read(self._calibrations, stored.maker)
             plan.calibrations.update(calibrations)
@@ -166,7 +167,7 @@ class Checkpoint:
             if self._own:
                 identity = {key: state.get(key) for key in identity}
             self.discard()
-            cut = {"tile": tiling.tile, "overlap": dict(tiling.overlap)}
+            cut = {"tile": tiling.tile, "overlap": dict(tiling.overlap), "corrects": plan.corrects}
             write_state(self.folder / "state.json", release=release, **identity, **cut)
         with suppress(TypeError):  # An extension's may not be plain data. `recall` then says so.
             plain.write(self._calibrations, (plan.calibrations, plan.findings), stored.named)

@@ -28,6 +28,8 @@ class Plan:
         self.findings: list[Finding] = []
         """Those of the layout and the calibrations."""
         self.calibrations: dict[int, Calibration] = {}
+        self.corrects = True
+        """Whether faults of lines and planes are undone: not in a run that began without that."""
         with findings_to(self.findings.append):
             self.stack = _arranged(Sampler(source, cache=self.cache), recipe=recipe)
             self.layout = self.job.layout(self.sampler(0), self.recipe)
@@ -38,7 +40,7 @@ class Plan:
 
     def sampler(self, channel: int) -> Sampler:
         rules = self.job.screen if self.recipe.screen else None
-        return Sampler(self.stack, channel, self.cache, rules)
+        return Sampler(self.stack, channel, self.cache, rules, self.corrects)
 
     def calibrate(self, channel: int) -> Steps[Calibration]:
         """The channel's calibration, which serves every strength."""

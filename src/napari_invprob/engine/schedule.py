@@ -90,6 +90,7 @@ class Order:
     tiling: Tiling
     wanted: Collection[str]
     device: str | None
+    corrects: bool = True
 
     @classmethod
     def of(cls, blocks: Blocks, device: str | None) -> Order:
@@ -97,14 +98,15 @@ class Order:
         source, reads = plan.source, on_file(plan.source)
         if reads:
             source = source.replace(data=_Placeholder(source.shape), path=source.path)
-        cut = blocks.region, blocks.tiling, blocks.wanted
-        return cls(uuid.uuid4().hex, source, reads, plan.recipe, plan.calibrations, *cut, device)
+        cut = blocks.region, blocks.tiling, blocks.wanted, device, plan.corrects
+        return cls(uuid.uuid4().hex, source, reads, plan.recipe, plan.calibrations, *cut)
 
     def blocks(self) -> Blocks:
         source = self.source
         if self.reads and source.path:
             source = source.replace(data=io.read(source.path, lazy=True).data, path=source.path)
         plan = Plan(source, self.recipe)
+        plan.corrects = self.corrects
         plan.calibrations.update(self.calibrations)
         return Blocks(plan, self.region, self.tiling, self.wanted)
 

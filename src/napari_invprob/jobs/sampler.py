@@ -4,21 +4,28 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_invprob import screening
 from napari_invprob.errors import Finding, findings_to, report, warn
-from napari_invprob.estimation.sampling import candidates, middles
+from napari_invprob.estimation.sampling import candidates, inner_spans, middles
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout, Region
 from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.screening import SATURATED, Defect, Screen
+from napari_invprob.screening.planes import FEWEST, Planes, find_planes, patch_means
+from napari_invprob.screening.readout import Pattern
 from napari_invprob.stack import Stack, Where
 from napari_invprob.steps import Steps, recorded
 
 _KEPT = 10_000_000  # Pixels of a lazy stack that stay in memory, for each channel.
+_PATTERNS = 1024  # Planes whose offsets and ripple stay in memory.
+_COMPARED = (
+    1024  # The side of the area, in the middle, by which planes are held against each other.
+)
 
 
 class Block(NamedTuple):
@@ -142,6 +149,8 @@ class Sampler:
     cache: Cache = field(default_factory=Cache)
     rules: Callable[[Sampler], Screen] | None = None
     """It learns the `screen` from a sampler that has none."""
+    corrects: bool = True
+    """Whether faults of lines and planes are undone. Otherwise the screen only flags."""
 
     def of(self, channel: int) -> Sampler:
         return replace(self, channel=channel)
@@ -185,18 +194,63 @@ class Sampler:
 
     def screened(self, where: Where, axes: str) -> tuple[np.ndarray, np.ndarray]:
         """What `load` gives, and the `Defect` of each value. They do not depend on the part."""
+        data, flags = self._mended(where, axes)
+        return data, self._set_aside(data, flags, where, axes)
+
+    def _mended(self, where: Where, axes: str) -> tuple[np.ndarray, np.ndarray]:
+        """What `screened` gives, before any plane is set aside."""
         screen = self.screen if axes.endswith("YX") else Screen()
         if screen.idle:
             data = self._read(where, axes)
             return data, np.isnan(data) * np.uint8(Defect.MISSING)
+        data, flags = self._flagged(where, axes, lines=self.corrects)
+        if self.corrects and screen.psf is not None:
+            for index, place in self._planes_in(where, axes):
+                self._volume(place).rescale(data[index], place["Z"])
+        return data, flags
+
+    def _flagged(
+        self, where: Where, axes: str, lines: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A part and its flags; with the faults of its `lines` undone, or as it was recorded."""
+        screen = self.screen
         box = self.stack.box({a: part for a, part in where.items() if isinstance(part, slice)})
         starts = {axis: max(box[axis].start - screen.margin, 0) for axis in "YX"}
         wider = {axis: slice(i, box[axis].stop + screen.margin) for axis, i in starts.items()}
         data = self._read({**where, **wider}, axes)
         flags = screen.flags(data, (starts["Y"], starts["X"]))
+        if lines and (screen.readout.adds or screen.readout.shift):
+            for index, place in self._planes_in(where, axes) if screen.readout.adds else ():
+                data[index] -= _pattern(self, *place.items()).within(wider["Y"], wider["X"])
+            for values in (data, flags):
+                screen.readout.align(values, starts["Y"])
         y, x = (slice(box[axis].start - i, box[axis].stop - i) for axis, i in starts.items())
         data, flags = (np.ascontiguousarray(values[..., y, x]) for values in (data, flags))
         return screen.masked(data, flags) if flags.any() else data, flags
+
+    def _planes_in(self, where: Where, axes: str) -> list[tuple[tuple[int, ...], dict[str, int]]]:
+        """The index in a part of each of its planes, and where that lies in the stack."""
+        sizes = self.stack.sizes
+        spanned = [range(sizes[a])[_slice(where.get(a))] for a in axes[:-2]]
+        rest = {a: where.get(a, 0) for a in self.stack.axes if a not in axes}
+        fixed = {a: at for a, at in rest.items() if not isinstance(at, slice)}
+        places = (fixed | dict(zip(axes[:-2], at, strict=True)) for at in product(*spanned))
+        ordered = (dict(sorted(place.items())) for place in places)
+        return list(zip(np.ndindex(*map(len, spanned)), ordered, strict=True))
+
+    def _volume(self, place: Mapping[str, int]) -> Planes:
+        """What is wrong with the volume that a plane belongs to."""
+        return _planes(self, *((axis, at) for axis, at in place.items() if axis != "Z"))
+
+    def _set_aside(
+        self, data: np.ndarray, flags: np.ndarray, where: Where, axes: str
+    ) -> np.ndarray:
+        """Put NaN into the planes that are out of place, and give the flags with theirs."""
+        if self.corrects and axes.endswith("YX") and self.screen.psf is not None:
+            for index, place in self._planes_in(where, axes):
+                if place["Z"] in self._volume(place).strays:
+                    data[index], flags[index] = np.nan, Defect.SEAM
+        return flags
 
     def tiles(
         self,
@@ -226,14 +280,48 @@ class Sampler:
             slice(core[axis].start - part.start, core[axis].stop - part.start)
             for axis, part in window.items()
         )
-        data, flags = self.screened({**position, **window}, layout.axes)
+        where: Where = {**position, **window}
+        data, flags = self._mended(where, layout.axes)
         screening.report(flags[inner])
         if not layout.sparse and (count := int(np.count_nonzero(flags[inner] == Defect.MISSING))):
             cause = "(s) are NaN or infinite, and were treated as unmeasured."
             warn(f"{{count}} {layout.noun}{cause}", code="unmeasured", count=count)
+        if self.corrects and layout.axes.endswith("YX"):
+            self.screen.readout.report()
+            if self.screen.psf is not None:
+                when = f" at time point {position['T']}" if self.stack.sizes.get("T", 1) > 1 else ""
+                self._volume(self._planes_in(where, layout.axes)[0][1]).report(when)
+        flags = self._set_aside(data, flags, where, layout.axes)
         return Block(data, position, window, inner, self, recipe, flags=flags)
 
 
 @kept
 def _screen(raw: Sampler, *, rules: Callable[[Sampler], Screen]) -> Screen:
     return rules(raw)
+
+
+def _slice(part: int | slice | None) -> slice:
+    return part if isinstance(part, slice) else slice(None)
+
+
+def _pattern(sampler: Sampler, *place: tuple[str, int]) -> Pattern:
+    """That of one plane. The latest are kept, for the other tiles of the same planes."""
+    results, key = _slot(_pattern, (sampler, *place))
+    if not (known := results.get(key)):
+        data, flags = sampler._flagged(dict(place), "YX")
+        if len(results) > _PATTERNS:
+            results.clear()
+        plane = np.where(flags, np.float32(np.nan), data)
+        results[key] = known = sampler.screen.readout.pattern(plane), []
+    return known[0]
+
+
+@kept
+def _planes(sampler: Sampler, *place: tuple[str, int]) -> Planes:
+    sizes, psf = sampler.stack.sizes, sampler.screen.psf
+    side = min(sizes["Y"], sizes["X"], _COMPARED)
+    if psf is None or min(sizes["Z"], side // 2) < FEWEST:
+        return Planes()
+    window: Where = {axis: inner_spans(sizes[axis], _COMPARED, 1)[0] for axis in "YX"}
+    planes = (sampler._flagged({**dict(place), **window, "Z": z}, "YX") for z in range(sizes["Z"]))
+    return find_planes((patch_means(*plane) for plane in planes), psf, side)

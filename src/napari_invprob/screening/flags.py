@@ -28,7 +28,7 @@ class Defect(IntFlag):
     MISSING = 64
     """NaN or infinite in the data."""
     SEAM = 128
-    """Beside padding, and mixed with it by interpolation."""
+    """Beside padding, and mixed with it by interpolation; or in a plane that is out of place."""
 
 
 SATURATED = np.uint8(Defect.SATURATED)

@@ -13,6 +13,7 @@ from napari_invprob.screening import spikes
 from napari_invprob.screening.camera import FEWEST_PLANES, fixed_defects, flickering
 from napari_invprob.screening.flags import Defect, masked
 from napari_invprob.screening.padding import Padding, has_constant_areas, learn_padding
+from napari_invprob.screening.readout import Readout, learn_readout
 from napari_invprob.screening.saturation import ceiling
 from napari_invprob.screening.scatter import Scatter, is_noisy
 from napari_invprob.screening.sharpness import narrowest
@@ -49,6 +50,9 @@ class Screen:
     eight_bits: bool = False
     shape: tuple[int, ...] = ()
     """The size of a whole plane."""
+    readout: Readout = field(default_factory=Readout)
+    psf: np.ndarray | None = field(default=None, repr=False)
+    """The 3-D PSF, if the planes of each volume are to be held against each other."""
     pictures: ClassVar[bool] = True
     """Whether the planes show the specimen, so that a result is empty where they are."""
 
@@ -60,7 +64,8 @@ class Screen:
     @property
     def margin(self) -> int:
         """How many pixels along Y and X bear on the flag of one."""
-        return (self.padding.margin if self.padding else 0) + (spikes.MARGIN if self.spikes else 0)
+        own = (self.padding.margin if self.padding else 0) + (spikes.MARGIN if self.spikes else 0)
+        return own + self.readout.margin
 
     def flags(self, data: np.ndarray, corner: tuple[int, int] = (0, 0)) -> np.ndarray:
         """The `Defect` of each pixel, as a byte. The data have Y and X last, and start at `corner`.
@@ -112,12 +117,17 @@ class SinogramScreen(Screen):
 
 
 def learn(
-    stack: Stack, channel: int = 0, width: float | None = None, load: Load | None = None
+    stack: Stack,
+    channel: int = 0,
+    width: float | None = None,
+    load: Load | None = None,
+    lines: bool = True,
 ) -> Screen:
     """The rules for one channel of a stack, from a few of its planes.
 
     `width` is the σ of the PSF in pixels, if it is known. Without it, lone bright pixels are taken
     for defects only if the image has wider peaks too. `load` reads in place of the stack's own.
+    `lines` is whether to look for faults of the `Readout`.
     """
     if stack.is_complex or min(stack.sizes[axis] for axis in "YX") < _SMALLEST:
         return Screen()
@@ -137,7 +147,7 @@ def learn(
         planes = masked(planes, screen.flags(planes))
         few = _thinned(planes)
     scatter = Scatter.measure(few)
-    width = narrowest(few, scatter, width) if scatter else None
+    stated, width = width, narrowest(few, scatter, width) if scatter else None
     fixed = fixed_defects(planes, width, scatter) if whole else np.zeros(planes.shape[1:], np.uint8)
     if fixed.any():
         planes[:, fixed != 0] = np.nan
@@ -156,6 +166,9 @@ def learn(
     eight_bits = stack.data.dtype == np.uint8
     level = ceiling(planes, noisy, eight_bits)
     few = _thinned(planes)
+    if lines and whole and noisy:
+        unsaturated = np.where(planes == level, np.float32(np.nan), planes) if level else planes
+        screen = replace(screen, readout=learn_readout(unsaturated, stated and width))
     return replace(
         screen,
         blanks=not has_constant_areas(np.where(few == level, np.nan, few) if level else few),
@@ -174,7 +187,8 @@ def find(data: np.ndarray, width: float | None = None) -> np.ndarray:
     >>> np.argwhere(find(image, width=1.2)).tolist()
     [[5, 7]]
     """
-    return learn(Stack(data.reshape(-1, *data.shape[-2:]), "TYX"), 0, width).flags(data)
+    stack = Stack(data.reshape(-1, *data.shape[-2:]), "TYX")
+    return learn(stack, 0, width, lines=False).flags(data)
 
 
 def _sample(stack: Stack, channel: int, load: Load) -> tuple[np.ndarray, bool]:

@@ -34,6 +34,6 @@ class Components(Settings):
         True,
         "Screen the data",
         "Find padding, blank planes, hot and dead pixels, cosmic rays and saturation, and keep them"
-        " from spoiling the result.",
+        " from spoiling the result. Undo stripes, ripple, shifted lines and uneven planes.",
         advanced=True,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import model_validator
 
 from napari_invprob.arrays import Shape
-from napari_invprob.errors import Finding, InputError, note, report, warn
+from napari_invprob.errors import Finding, InputError, findings_to, note, report, warn
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.noise_spectrum import measure_noise
 from napari_invprob.estimation.sampling import inner_spans, middles
@@ -29,6 +29,7 @@ from napari_invprob.psf.base import Sampling
 from napari_invprob.psf.description import PSFView, check_sampling, stacked, steps_of
 from napari_invprob.psf.gaussian import FWHM_PER_SIGMA, FromData
 from napari_invprob.psf.optics import FromFile, completed, is_copied, unknown_optics
+from napari_invprob.screening import Screen
 from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, yielding
@@ -63,7 +64,7 @@ class Deconvolution(ImageJob):
     name = "deconvolve"
     label = "Deconvolution"
     suffix = "deconvolved"
-    portable = True
+    portable = evenly_lit = True
     views = ("profile", "psf")
     outputs = (
         IMAGE,
@@ -156,6 +157,15 @@ class Deconvolution(ImageJob):
             if not self.passes_through(image, channel):
                 completed(self.psf, image, channel).kernel(Sampling.of(image, channel))
         return self, image
+
+    def screen(self, sampler: Sampler) -> Screen:
+        screen = super().screen(sampler)
+        if screen.idle:
+            return screen
+        with findings_to(lambda _: None):
+            model = self.model_for(sampler)
+        assert isinstance(model, Blur)
+        return replace(screen, psf=model.kernel) if model.kernel.ndim == 3 else screen
 
     def learn(self, sampler: Sampler) -> Steps[Self]:
         nominal = self.model_for(sampler)

@@ -71,6 +71,8 @@ class ImageJob(ModelledJob):
     constraints: ClassVar[tuple[str, ...]] = ("non-negative", "none")
     noises: ClassVar[tuple[str, ...]] = ("gaussian", "poisson")
     """What `auto` may stand for, the best first."""
+    evenly_lit: ClassVar[bool] = False
+    """Whether the light is known to have no stripes, so that a ripple can only be a fault."""
 
     @abstractmethod
     def toy_model(self) -> ForwardModel:
@@ -105,7 +107,12 @@ class ImageJob(ModelledJob):
             return Screen()
         with findings_to(lambda _: None):
             width = self.model_for(sampler).spot_width
-        return Screen() if width is None else sampler.learn_screen(width)
+        if width is None:
+            return Screen()
+        screen = sampler.learn_screen(width)
+        if self.evenly_lit:
+            return screen
+        return replace(screen, readout=replace(screen.readout, waves=()))
 
     def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         stack, frame = sampler.stack, self.result_for(sampler.stack)
