@@ -98,5 +98,5 @@ def test_a_finding_carries_the_paths_of_the_settings_that_it_names():
             if getattr(getattr(call, "func", None), "id", "") in ("warn", "note", "Finding"):
                 flags = re.findall(r"(?<![\w-])--(?:no-)?([a-z][a-z-]+)", ast.unparse(call))
                 given = [ast.unparse(one.value) for one in call.keywords if one.arg == "settings"]
-                for flag in set(flags) - {"memory", "overwrite", "locked"}:
+                for flag in set(flags) - {"memory", "overwrite", "locked", "dtype-scale"}:
                     assert f"{flag.replace('-', '_')}'" in "".join(given), (file.name, call.lineno)

@@ -14,6 +14,8 @@ from napari_invprob.microscope import Optics
 AXES = "TZCYXS"
 """Time, depth, channel, row, column, and the colour samples of an RGB image."""
 CHANNEL_AXES = "CS"
+_COLOURS = "#00ff00", "#ff00ff", "#0080ff", "#ffff00", "#ff0000", "#00ffff", "#ffffff"
+_RGB = "#ff0000", "#00ff00", "#0000ff", "#000000"
 _OF_CHANNELS = ("channel_names", "channel_colours", "optics")
 
 Where = Mapping[str, int | slice]
@@ -150,6 +152,14 @@ class Stack:
         """What messages call a channel: "channel 2 (DAPI)", or "channel 2"."""
         name = self.channel_names[channel] if self.channel_names else ""
         return f"channel {channel + 1}" + f" ({name})" * bool(name)
+
+    def colour_of(self, channel: int) -> str:
+        """The colour in which a channel is shown among the others: its own, or a usual one."""
+        own = self.channel_colours[channel] if self.channel_colours else ""
+        usual = _RGB if self.channel_axis == "S" else _COLOURS
+        if own and len(set(self.channel_colours)) > 1:
+            return own
+        return usual[channel % len(usual)] if self.channels > 1 else "#ffffff"
 
     def world_columns(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The sky coordinates of a table's `x [px]` and `y [px]`; none without a celestial WCS."""

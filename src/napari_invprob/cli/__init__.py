@@ -40,6 +40,7 @@ for command, summary in (
     (reconstruct.tomography, "Reconstruct a CT or PET scan."),
     (reconstruct.compressive, "Reconstruct undersampled MRI, or a single-pixel camera."),
     (reconstruct.run, "Apply the settings of a recipe or a result to many files."),
+    (reconstruct.microscope, "Keep a result's calibration under a name."),
     (experiments.compare, "Try several methods and strengths side by side."),
     (experiments.simulate, "Make practice data whose truth is known."),
     (experiments.score, "Score a result against the truth."),

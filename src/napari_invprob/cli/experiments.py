@@ -17,6 +17,7 @@ from napari_invprob.engine.sweep import Sweep, variants
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output
+from napari_invprob.io.pictures import Section, write_sheet
 from napari_invprob.io.table import shown, write_table
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.metrics import scores
@@ -32,8 +33,13 @@ from napari_invprob.stack import Stack
 
 @options.command()
 @click.argument("file", metavar="IN", type=options.PATH)
-@options.output("DIR", "The folder for table.csv, figure.png and the results.")
-@click.option("--regularizers", default="", metavar="A,B", help="The regularizers to compare.")
+@options.output("DIR", "The folder for the table, the plots, the sheet and the results.")
+@click.option(
+    "--regularizers",
+    default="",
+    metavar="A,B",
+    help="The regularizers to compare, and richardson-lucy.",
+)
 @click.option("--solvers", default="", metavar="A,B", help="The solvers to compare.")
 @click.option("--methods", default="", metavar="A,B", help="The methods to compare, for tables.")
 @click.option(
@@ -43,6 +49,14 @@ from napari_invprob.stack import Stack
     metavar="S,S",
     help="The multiples of the automatic λ to try.",
 )
+@click.option(
+    "--sheet-format",
+    type=click.Choice(["pdf", "svg"]),
+    default="pdf",
+    show_default=True,
+    help="The format in which the sheet is written besides PNG.",
+)
+@click.option("--side", is_flag=True, help="Show a volume from the side (XZ) in the sheet.")
 @click.option("--truth", type=options.PATH, help="Score each result against this file.")
 @click.option("--recipe", type=options.PATH, help="Start from this recipe.")
 @options.settings_of(Recipe, without=["strength"])
@@ -55,6 +69,8 @@ def compare(
     solvers: str,
     methods: str,
     strengths: str,
+    sheet_format: str,
+    side: bool,
     truth: Path | None,
     recipe: Path | None,
     threads: int | None,
@@ -76,7 +92,10 @@ def compare(
         for column in sweep.columns
         for i, strength in enumerate(sweep.strengths)
     }
-    for path in (output / "table.csv", output / "figure.png", *paths.values()):
+    if side and "Z" not in sweep.plan.layout.frame.axes:
+        raise InputError(f"{file.name} has no Z to be seen from the side. Leave --side out.")
+    sheets = [output / f"sheet.{ending}" for ending in ("png", sheet_format)]
+    for path in (output / "table.csv", output / "figure.png", *sheets, *paths.values()):
         check_output(path, overwrite)
     with compute.threads(threads):
         follow(sweep.steps(), file.name)
@@ -89,6 +108,8 @@ def compare(
     rows = report.table(sweep, sweep.cells())
     write_table(output / "table.csv", rows)
     write_figure(output / "figure.png", report.plots(sweep))
+    for path in sheets:
+        write_sheet(path, report.sheet(sweep), Section({}, side))
     _print_table(rows, without=("regularizer", "solver", "error"))
     for error in dict.fromkeys(errors):
         say(f"Warning: {errors.count(error)} result(s) failed. {error}")

@@ -9,8 +9,10 @@ import click
 from napari_invprob import compute
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
+from napari_invprob.engine import locks
 from napari_invprob.engine.batch import Batch
 from napari_invprob.engine.files import Task, check_outputs, with_implied
+from napari_invprob.engine.integers import check_integers, convert
 from napari_invprob.engine.progress import FINISHED, Progress
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import Job
@@ -22,6 +24,29 @@ from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.sim import SIM
 from napari_invprob.jobs.sources import SourceFinding
 from napari_invprob.jobs.tomography import Tomography
+from napari_invprob.stack import Stack
+
+_dtype = options.together(
+    click.option(
+        "--dtype",
+        type=click.Choice(["float32", "uint16"]),
+        help="The type of the result. Integers state their scale. [default: float32]",
+    ),
+    click.option(
+        "--dtype-scale",
+        type=click.FloatRange(0, 1e30, min_open=True),
+        metavar="FACTOR",
+        help="The integers over the result. [default: the largest power of two that fits]",
+    ),
+)
+
+
+def _take_dtype(given: dict[str, Any]) -> tuple[bool, float | None]:
+    """Whether to write integers, and their scale if it is given."""
+    integers, scale = given.pop("dtype", None) == "uint16", given.pop("dtype_scale", None)
+    if scale and not integers:
+        raise InputError("--dtype-scale goes with --dtype uint16.")
+    return integers, scale
 
 
 def job_command(
@@ -34,12 +59,16 @@ def job_command(
     def apply(file: Path, output: Path, threads: int, overwrite: bool, **given: Any) -> None:
         others = {one.name: given.pop(flag.replace("-", "_")) for flag, one in flags.items()}
         paths = {RESULT: output} | {name: path for name, path in others.items() if path}
-        resources = options.take_resources(given)
+        resources, (integers, scale) = options.take_resources(given), _take_dtype(given)
         recipe = options.build(Recipe, given | {"job": job.name}, file=file)
+        if integers:
+            check_integers(recipe)
         check_outputs(recipe.job, paths := with_implied(recipe.job, paths), overwrite)
         task = Task(recipe, file, paths, resources)
         with compute.threads(threads):
             follow(task.steps(), file.name)
+        if integers:
+            convert([output], scale)
         _report(task, file)
 
     return options.together(
@@ -51,6 +80,7 @@ def job_command(
             click.option(f"--{flag}", type=options.PATH, help=f"Also write {one.help}.")
             for flag, one in flags.items()
         ),
+        *[_dtype] * (job.outputs[0].kind is Stack),
         options.resources(job.portable),
     )(apply)
 
@@ -117,7 +147,13 @@ sim = job_command(
     metavar="A,B",
     help="What to write besides the result, as in foreground,background or residual.",
 )
+@click.option(
+    "--locked",
+    is_flag=True,
+    help="Apply the PSF, camera, λ, thresholds, spot shapes and stripes of the result RECIPE.",
+)
 @options.settings_of(Recipe, without=["job"])
+@_dtype
 @options.resources(device=True)
 def run(
     recipe_file: Path,
@@ -125,19 +161,26 @@ def run(
     output: Path,
     suffix: str | None,
     outputs: str,
+    locked: bool,
     threads: int | None,
     overwrite: bool,
     **given: Any,
 ) -> None:
-    """Apply RECIPE, a .toml file or an earlier result, to each file. Options override it.
+    """Apply RECIPE, a .toml file, an earlier result or the name of a microscope, to each file.
 
+    Options override it. In a path, {name} stands for each file's name.
     If it is stopped, the same command goes on from where it was.
     """
-    resources = options.take_resources(given)
-    recipe = options.build(Recipe, given, Recipe.load(recipe_file))
-    batch = Batch(recipe, files, output, resources, suffix, overwrite, options.items(outputs))
+    resources, dtype = options.take_resources(given), _take_dtype(given)
+    if not recipe_file.exists():
+        recipe_file = locks.microscopes().get(str(recipe_file), recipe_file)
+    recipe = options.build(Recipe, given, Recipe.load(recipe_file, locked))
+    others = options.items(outputs)
+    batch = Batch(recipe, files, output, resources, suffix, overwrite, others, *dtype)
     with compute.threads(threads):
         follow(_reported(batch), f"{len(batch.entries)} file(s)")
+    for table in batch.tables:
+        say(f"Wrote {table}")
     if len(batch.entries) > 1:
         _sum_up(batch)
     if len(batch.entries) == 1 and batch.failed:
@@ -148,11 +191,29 @@ def run(
         )
 
 
+@click.command()
+@click.argument("name", required=False)
+@click.argument("result", required=False, type=options.PATH)
+@options.overwrite
+def microscope(name: str | None, result: Path | None, overwrite: bool) -> None:
+    """Keep the settings and the calibration of RESULT under NAME, for 'invprob run NAME'.
+
+    With no arguments, it lists those that are kept.
+    """
+    if name and result:
+        say(f"Wrote {locks.keep(Recipe.load(result, locked=True), name, overwrite)}")
+    elif name:
+        raise InputError(f"Give the result to keep, as in: invprob microscope {name} sharp.tif")
+    else:
+        for known, path in locks.microscopes().items():
+            click.echo(f"{known}: {path}")
+
+
 def _reported(batch: Batch) -> Iterator[Progress]:
     for progress in batch.steps():
         if progress.stage == FINISHED:
             entry = batch.entries[progress.done]
-            for finding in entry.findings:
+            for finding in batch.news()[entry]:
                 say(f"{finding.severity.title()}: {entry.file}: {finding}")
             if entry.finished and entry.task:
                 _report(entry.task, entry.file)

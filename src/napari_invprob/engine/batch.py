@@ -1,5 +1,6 @@
 """One recipe on many files."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
@@ -9,13 +10,17 @@ from typing import Any
 
 from napari_invprob import io
 from napari_invprob.engine.checkpoint import begun_with, fingerprint, read_state, write_state
+from napari_invprob.engine.experiment import tell_spread, write_all
 from napari_invprob.engine.files import Task, check_outputs
+from napari_invprob.engine.integers import check_integers, convert
+from napari_invprob.engine.locks import shared_mask
 from napari_invprob.engine.progress import FINISHED, Progress
 from napari_invprob.engine.schedule import Resources
-from napari_invprob.errors import Finding, InputError, explain, findings_to
+from napari_invprob.errors import Finding, InputError, explain, findings_to, warn
 from napari_invprob.io.formats import WRITERS
 from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.points import Sources
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, isolated
 
@@ -40,7 +45,8 @@ class Batch:
     """A file that fails does not stop the others. Until all are done, a note in the folder says
     which results are this batch's own, so that the same batch can go on where it was stopped.
 
-    `outputs` names those to write besides the result.
+    `outputs` names those to write besides the result. With `integers`, the results are converted
+    at the end, all by one `scale`.
     """
 
     def __init__(
@@ -52,7 +58,15 @@ class Batch:
         suffix: str | None = None,
         overwrite: bool = False,
         outputs: Collection[str] = (),
+        integers: bool = False,
+        scale: float | None = None,
     ) -> None:
+        if integers:
+            check_integers(recipe)
+        self._integers, self._scale = integers, scale
+        self._folder, self._overwrite = folder, overwrite
+        self.tables: list[Path] = []
+        """Those that hold the rows of all files."""
         self.recipe, self.resources = recipe.resolved().anchored(), resources
         endings = _endings(recipe, suffix, outputs)
         self.entries = [
@@ -91,12 +105,21 @@ class Batch:
     def steps(self) -> Iterator[Progress]:
         """`done` is the number of the entry under way."""
         total = len(self.entries)
+        if total > 1 and shared_mask(self.recipe):
+            warn(
+                f"One mask of cells serves all {total} images.",
+                "To pair each image with its own, put {name} for the image's name into the path of"
+                " --labels, as in masks/{name}.tif.",
+                code="shared-mask",
+                settings=("job.labels",),
+            )
         for number, entry in enumerate(self.entries):
             if not entry.finished:
                 with closing(isolated(self._attempt(entry))) as steps:
                     for progress in steps:
                         yield Progress(progress.stage, (number + progress.fraction) / total, number)
             yield Progress(FINISHED, (number + 1) / total, number)
+        self._conclude([entry for entry in self.entries if entry.finished])
         # A file that failed after it was begun, as on a full disk, is worth the same command again.
         if not any(entry.task and entry.task.total for entry in self.failed):
             for entry in self.entries:
@@ -106,6 +129,29 @@ class Batch:
                     write_state(self._note, claims=self._claims, recipes=self._recipes)
                 else:
                     self._note.unlink()
+
+    def _conclude(self, done: list[Entry]) -> None:
+        job = self.recipe.job
+        if self._integers:
+            convert([entry.output for entry in done], self._scale)
+        if len(self.entries) < 2 or not done:
+            return
+        if not self.recipe.calibration:
+            tell_spread([entry.task.estimates for entry in done if entry.task])
+        for name in (name for name in done[0].paths if job.output(name).kind is Sources):
+            tables = {entry.file: entry.paths[name] for entry in done}
+            title = job.suffix if name == RESULT else name
+            self.tables += filter(None, [write_all(tables, title, self._folder, self._overwrite)])
+
+    def news(self) -> dict[Entry, list[Finding]]:
+        """The findings of each file, less the warnings that an earlier file has given, be it with
+        other figures."""
+        said, found = set[object](), {}
+        for entry in self.entries:
+            gists = {one: (one.code, re.sub(r"[\d.]+", "", one.cause)) for one in entry.findings}
+            found[entry] = [f for f in gists if f.severity == "note" or gists[f] not in said]
+            said |= set(gists.values())
+        return found
 
     def _attempt(self, entry: Entry) -> Steps[None]:
         """Its claim says what the result is made from, and the age of any file in its place."""

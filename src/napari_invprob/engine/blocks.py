@@ -99,14 +99,18 @@ class Blocks:
         covered, core = ({a: span[k] for a, span in self.tiles[tile].items()} for k in (0, 1))
         return at | covered, at | core
 
-    def at(self, position: Mapping[str, int]) -> range:
-        """The numbers of the blocks of the image at `position`, if there is one."""
-        index = [position.get(axis, 0) - part.start for axis, part in self._looped.items()]
-        shape = shape_of(self._looped)
-        if not all(0 <= i < n for i, n in zip(index, shape, strict=True)):
-            return range(0)
-        first = int(np.ravel_multi_index(index, shape)) * len(self.tiles) if shape else 0
-        return range(first, first + len(self.tiles))
+    def nearest_first(self, numbers: list[int], position: Mapping[str, float]) -> list[int]:
+        """The blocks in the order in which someone who looks at `position` wants them: all of that
+        frame's channels before other frames, and the tiles from there outwards."""
+
+        def distance(number: int) -> tuple[float, ...]:
+            core = self[number][1]
+            away = {a: max(core[a].start - i, i + 1 - core[a].stop, 0) for a, i in position.items()}
+            channel = away.pop(self.plan.layout.data.channel_axis or "", 0)
+            frames = sum(away.pop(axis) for axis in self._looped.keys() & away.keys())
+            return frames, math.hypot(*away.values()), channel
+
+        return sorted(numbers, key=distance)
 
     def covered(self, count: int) -> Region:
         """The region that the first `count` blocks fill, in whole steps along its first axis."""
@@ -122,7 +126,7 @@ class Blocks:
 
         def steps() -> Steps[Solved]:
             started, last = time.perf_counter(), Update()
-            block = plan.sampler(channel).block(plan.layout, plan.recipe, region, core)
+            block = plan.sampler(channel).block(plan.layout, plan.recipe_of(channel), region, core)
             block = block._replace(wanted=self.wanted, tol_factor=tol)
             for update in calibration.solve(block, plan.lam(channel), warm):
                 if update and (update.images or DEFECTS.name in self.wanted):

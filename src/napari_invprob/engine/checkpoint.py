@@ -41,7 +41,9 @@ _RECALIBRATED = Finding(
 
 def fingerprint(source: Path | Stack, recipe: Recipe, facts: Iterable[object] = ()) -> str:
     """It changes with the input, the files that the recipe names, and the `facts`."""
-    digest, files = hashlib.sha256(repr(list(facts)).encode()), recipe.files()
+    named = source if isinstance(source, Path) else source.path
+    files = recipe.for_input(io.stem(named) if named else source.name).files()
+    digest = hashlib.sha256(repr(list(facts)).encode())
     if isinstance(source, Stack):
         digest.update(repr((source.axes, source.shape, source.pixel_size_um)).encode())
         planes = [] if on_file(source) else source.images(source.axes[-2:])

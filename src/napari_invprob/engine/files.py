@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from napari_invprob import io
 from napari_invprob.engine import rows
@@ -110,9 +111,6 @@ class OnDisk(Store):
 
     def _publish(self, run: Run) -> None:
         """The result comes last, so that it stands for all."""
-        if RESULT not in self._sinks:
-            entries = sorted(self.checkpoint.done())
-            self._columns = rows.joined(map(self.checkpoint.columns, entries))
         for name in sorted(self.paths, key=RESULT.__eq__):
             if name in self._sinks:
                 self._sinks[name].publish(run.metadata())
@@ -120,6 +118,10 @@ class OnDisk(Store):
                 io.write(self.paths[name], run.result(name), overwrite=True)
 
     def columns(self) -> Columns:
+        """They are read from the checkpoint, once the run is complete."""
+        if not self._columns:
+            entries = sorted(self.checkpoint.done())
+            self._columns = rows.joined(map(self.checkpoint.columns, entries))
         return self._columns
 
     def image(self, name: str) -> Stack:
@@ -150,6 +152,7 @@ class Task:
         self.run: Run | None = None
         self.summaries: dict[int, str] = {}
         """What was estimated for each channel."""
+        self.estimates: list[dict[str, Any]] = []
         self.resumed = self.total = 0
         """How many blocks were done before, and how many there are."""
         self.rows: int | None = None
@@ -175,4 +178,5 @@ class Task:
         finally:
             self.resumed, self.total = store.resumed, len(run.blocks or ())
         self.summaries = {channel: plan.summary(channel) for channel in sorted(plan.calibrations)}
+        self.estimates = plan.estimates()
         self.rows = None if plan.job.outputs[0].kind is Stack else len(run.result())

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-from napari_invprob.errors import Finding, findings_to
+from napari_invprob import io
+from napari_invprob.engine import locks
+from napari_invprob.errors import Finding, InputError, findings_to
 from napari_invprob.estimation.sampling import shrunk
 from napari_invprob.jobs.base import Calibration
 from napari_invprob.jobs.layout import Region, shape_of
@@ -22,7 +25,9 @@ class Plan:
     """
 
     def __init__(self, source: Stack, recipe: Recipe, earlier: Plan | None = None) -> None:
-        self.source, self.recipe, self.job = source, recipe.resolved(), recipe.job
+        self.source, self.recipe = source, recipe.resolved()
+        self._own = self.recipe.for_input(io.stem(source.path) if source.path else source.name)
+        self.job = self._own.job
         self._acquisition: object = self.job.instrument(), recipe.reading()
         self.cache: Cache = earlier.cache if earlier and self.shares(earlier) else Cache()
         self.findings: list[Finding] = []
@@ -32,7 +37,25 @@ class Plan:
         """Whether faults of lines and planes are undone: not in a run that began without that."""
         with findings_to(self.findings.append):
             self.stack = _arranged(Sampler(source, cache=self.cache), recipe=recipe)
-            self.layout = self.job.layout(self.sampler(0), self.recipe)
+            self.layout = self.job.layout(self.sampler(0), self._own)
+        self.channels = self.layout.channels(self.layout.region)
+        for name, values in (("strength", recipe.strength), ("lam", recipe.lam)):
+            if isinstance(values, tuple) and len(values) != len(self.channels):
+                raise InputError(
+                    f"--{name} has {len(values)} values, and {source.name} has"
+                    f" {len(self.channels)} channel(s). Give one value, or one for each channel."
+                )
+        if recipe.calibration:
+            locks.check(self.recipe, self.stack, len(self.channels))
+
+    def recipe_of(self, channel: int) -> Any:
+        """The recipe as it applies to one channel of this stack, with one strength and one λ."""
+        return self._own.for_channel(channel)
+
+    @cached_property
+    def lock(self) -> str | None:
+        """What applies its calibrations to other files. All channels must be calibrated."""
+        return locks.text_of(self.recipe, self.stack, self.calibrations)
 
     def shares(self, other: Plan) -> bool:
         """Whether the data and the instrument are the same."""
@@ -45,7 +68,8 @@ class Plan:
     def calibrate(self, channel: int) -> Steps[Calibration]:
         """The channel's calibration, which serves every strength."""
         if channel not in self.calibrations:
-            recipe = self.recipe.replace(strength=float(self.recipe.strength > 0))
+            own = self.recipe_of(channel)
+            recipe = own.replace(strength=float(own.strength > 0))
             steps = _calibration(self.sampler(channel), recipe)
             self.calibrations[channel], found = yield from recorded(steps)
             self.findings += [f for f in self.about(channel, found) if f not in self.findings]
@@ -53,7 +77,7 @@ class Plan:
 
     def about(self, channel: int, findings: Iterable[Finding]) -> list[Finding]:
         """The findings of a channel, naming it if there are several. Counts are of all channels."""
-        if len(self.layout.channels(self.layout.region)) == 1:
+        if len(self.channels) == 1:
             return list(findings)
         label = self.stack.channel_label(channel)
 
@@ -64,13 +88,14 @@ class Plan:
         return [named(one) if one.count is None else one for one in findings]
 
     def lam(self, channel: int) -> float:
-        given = self.recipe.lam
-        return self.recipe.strength * (self.calibrations[channel].lam if given is None else given)
+        own = self.recipe_of(channel)
+        return own.strength * (self.calibrations[channel].lam if own.lam is None else own.lam)
 
     def error(self, channel: int) -> Steps[tuple[float, float]]:
         """An estimate of the result's error that needs no truth."""
         calibration = yield from self.calibrate(channel)
-        return (yield from calibration.error(self.sampler(channel), self.recipe, self.lam(channel)))
+        recipe = self.recipe_of(channel)
+        return (yield from calibration.error(self.sampler(channel), recipe, self.lam(channel)))
 
     def summary(self, channel: int) -> str:
         """What was estimated for a channel, in one line."""
@@ -127,4 +152,4 @@ def _arranged(source: Sampler, *, recipe: Recipe) -> Stack:
 
 @kept_steps
 def _calibration(sampler: Sampler, recipe: Recipe) -> Steps[Calibration]:
-    return recipe.job.calibrate(sampler, recipe)
+    return (locks.calibrate if recipe.calibration else recipe.job.calibrate)(sampler, recipe)

@@ -86,6 +86,19 @@ class Run:
     def complete(self) -> bool:
         return self.blocks is not None and len(self.done) == len(self.blocks)
 
+    def covers(self, region: Region) -> bool:
+        """Whether all the blocks that meet a region are done."""
+        if self.complete or not (blocks := self.blocks):
+            return self.complete
+        cores = (blocks[n][1] for n in range(len(blocks)) if n not in self.done)
+        return not any(
+            all(
+                core[a].start < part.stop and part.start < core[a].stop
+                for a, part in region.items()
+            )
+            for core in cores
+        )
+
     def steps(self, first: Mapping[str, int] | None = None, tol: float = 1.0) -> Steps[None]:
         """Solve the unfinished blocks, beginning with those of the image at `first`.
 
@@ -106,8 +119,9 @@ class Run:
             with store.filling(self):
                 todo = [n for n in range(len(blocks)) if n not in self.done]
                 if watched:
-                    ahead = blocks.at(first) if first else ()
-                    events = self._watched(sorted(todo, key=lambda n: n not in ahead), tol)
+                    events = self._watched(
+                        blocks.nearest_first(todo, first) if first else todo, tol
+                    )
                 else:
                     events = (on_cluster if resources.scheduler else on_threads)(
                         blocks, todo, resources
@@ -122,6 +136,9 @@ class Run:
                             own = Update(own.stage)
                         own = event if isinstance(event, Update) else own
                         yield self._progress(own)
+                if self.whole and isinstance(plan.job.outputs[0], TableOutput):
+                    with findings_to(lambda finding: self.add([finding])):
+                        plan.job.review(self.table(store.columns()))
             self._report(counted=True)
 
     def _progress(self, own: Update) -> Progress:
@@ -210,7 +227,10 @@ class Run:
 
     def metadata(self) -> dict[str, Any]:
         """What is stored with each output. A preview is never complete."""
+        plan = self.plan
+        measured = len(plan.calibrations) == len(plan.channels) and not plan.recipe.calibration
         return {
+            **({"calibration": plan.lock} if self.complete and measured and plan.lock else {}),
             **self.plan.layout.frame.metadata,
             "recipe": self._recipe_text,
             "estimates": self.plan.estimates(),

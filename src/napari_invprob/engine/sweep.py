@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -19,6 +20,7 @@ from napari_invprob.jobs.layout import Region
 from napari_invprob.jobs.outputs import RESULT, ImageOutput, Picture
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.points import Table
+from napari_invprob.solvers import RichardsonLucy
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, yielding
 
@@ -66,6 +68,11 @@ class Column:
     revision: int = 0
     """Rises whenever `images` changes."""
 
+    @property
+    def stops_early(self) -> bool:
+        """Whether a strength divides its number of iterations, as it has no λ to multiply."""
+        return "solver" not in self.recipe.ignored() and self.recipe == classical(self.recipe)
+
 
 def variants(
     recipe: Recipe,
@@ -73,7 +80,9 @@ def variants(
     solvers: Sequence[Any] = (),
     methods: Sequence[Any] = (),
 ) -> dict[str, Recipe]:
-    """The recipe with each of the methods, or with each pair of a regularizer and a solver."""
+    """The recipe with each of the methods, or with each pair of a regularizer and a solver.
+    Richardson-Lucy counts among the regularizers, and is paired with nothing."""
+    recipe = recipe.replace(calibration=None)
     if "solver" in recipe.ignored():
         if regularizers or solvers:
             raise InputError("This job has no regularizers or solvers. Compare its --methods.")
@@ -85,14 +94,25 @@ def variants(
         raise InputError(f"--methods go with --job {' or --job '.join(takers)}.")
     if "solver" in recipe.ignored():
         return {recipe.job.name: recipe}
-    recipes = {}
+    recipes, others = {}, [one for one in regularizers if one != RichardsonLucy.name]
     for regularizer, solver in product(
-        regularizers or [recipe.regularizer], solvers or [recipe.solver]
+        others if regularizers else [recipe.regularizer], solvers or [recipe.solver]
     ):
         one = recipe.replace(regularizer=regularizer, solver=solver)
         names = [str(one.regularizer)] if regularizers or not solvers else []
         recipes[" ".join(names + [one.solver.name] * bool(solvers))] = one
+    if len(others) < len(regularizers):
+        recipes[RichardsonLucy.name] = classical(recipe)
     return recipes
+
+
+def classical(recipe: Recipe) -> Recipe:
+    """The recipe with Richardson-Lucy, which stops early in place of a regularizer."""
+    solver = RichardsonLucy(iterations="auto")
+    noise = recipe.noise if recipe.noise.name == "poisson" else "auto"
+    return recipe.replace(
+        regularizer="none", solver=solver, noise=noise, constraint="auto", strength=1.0, lam=None
+    )
 
 
 class Sweep:
@@ -135,7 +155,9 @@ class Sweep:
             for indices in (higher, lower):
                 earlier = centre
                 for index in indices:
-                    if centre and isinstance(centre.plan.recipe.regularizer, Unregularized):
+                    if column.stops_early:
+                        yield from self._cell(column, index, None, first)
+                    elif centre and isinstance(centre.plan.recipe.regularizer, Unregularized):
                         column.images[index] = column.images[self.centre]
                         column.cells[index] = column.cells[self.centre]
                         column.revision += 1
@@ -189,6 +211,8 @@ class Sweep:
         recipe, name = column.recipe.replace(strength=self.strengths[index]), self.shown.name
         done, total = len(self.cells()), len(self.columns) * len(self.strengths)
         try:
+            if column.stops_early:
+                recipe = yield from calibrating(self._counted(column.recipe, self.strengths[index]))
             plan = Plan(self.plan.source, recipe, self.plan)
             store = InMemory(plan, self.region, {RESULT, name}, earlier)
             run, shown, due = Run(store), 0, 1
@@ -219,6 +243,20 @@ class Sweep:
             column.cells[index] = Cell(recipe, error=explain(error))
             return None
         return store
+
+    @cached_property
+    def data(self) -> Stack:
+        """The part of the data that is compared."""
+        return self.plan.stack.part(self.region)
+
+    def _counted(self, recipe: Recipe, strength: float) -> Steps[Recipe]:
+        """With the iterations that the first channel asks for, over the strength."""
+        plan = Plan(self.plan.source, recipe, self.plan)
+        chosen = None
+        for channel in plan.layout.channels(self.region):  # One that is only copied has none.
+            chosen = chosen or (yield from plan.calibrate(channel)).estimates.get("iterations")
+        count = max(round((chosen or RichardsonLucy().limits()[0]) / strength), 1)
+        return recipe.replace(solver=RichardsonLucy(iterations=count, flat_start=bool(chosen)))
 
     def cells(self) -> list[tuple[Column, int, Cell]]:
         """Those that have ended, each with its column and the index of its strength."""

@@ -1,9 +1,11 @@
-"""Plots as plain data, and as PNG files."""
+"""Plots as plain data, and as files."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from napari_invprob.errors import InputError
 from napari_invprob.io.files import replacing
 
 COLOURS = ("#4c9be8", "#f28e2b", "#59b04f", "#e15759", "#b07aa1", "#46b9b2", "#c9a800", "#ff9da7")
@@ -40,5 +42,14 @@ def write_figure(path: Path, plots: Sequence[Plot]) -> None:
             axes.set_xscale("log" if plot.log_x else "linear")
             axes.set_yscale("log" if plot.log_y else "linear")
             axes.legend()
-    with replacing(path) as partial:
-        figure.savefig(partial, format="png", dpi=130)
+    save(figure, path, dpi=130)
+
+
+def save(figure: Any, path: Path, dpi: float) -> None:
+    """In the format that the name asks for. Text stays text, so that it can be edited."""
+    from matplotlib import rc_context
+
+    if (kind := path.suffix.lower()[1:]) not in ("png", "pdf", "svg"):
+        raise InputError(f"{path} is not of a format for figures. Use .png, .pdf or .svg.")
+    with replacing(path) as partial, rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+        figure.savefig(partial, format=kind, dpi=dpi)

@@ -141,3 +141,11 @@ class Reversed(Lazy):
 
     def __setitem__(self, index: tuple[int | slice, ...], values: np.ndarray) -> None:
         self._raw[index[::-1]] = values.T
+
+
+def taken(data: Any, axis: int, index: int, name: str) -> Any:
+    """One index along an axis. An array that is not in memory stays where it is."""
+    if isinstance(data, np.ndarray):
+        return np.moveaxis(data, axis, 0)[index]
+    shape = (*data.shape[:axis], *data.shape[axis + 1 :])
+    return Lazy(lambda box: data[*box[:axis], index, *box[axis:]], shape, data.dtype, name)

@@ -6,6 +6,7 @@ Unlike a pickle, reading it imports nothing, and builds only the classes that th
 import dataclasses
 import json
 from collections.abc import Callable, Mapping
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,16 @@ _CONTAINERS |= {"range": lambda ends: range(*ends), "slice": lambda ends: slice(
 
 
 def write(path: Path, value: object, named: Callable[[type], list[str]]) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(packed(value, named))
+
+
+def packed(value: object, named: Callable[[type], list[str]]) -> bytes:
     """`named` gives what a class is stored as. Raises `TypeError` if the value is not plain."""
     arrays: list[np.ndarray] = []
     seen: dict[int, tuple[int, object]] = {}
 
-    def packed(x: Any) -> Any:
+    def pack(x: Any) -> Any:
         if isinstance(x, np.ndarray | np.generic | complex) and not np.asarray(x).dtype.hasobject:
             arrays.append(np.asarray(x))
             return {"array" if isinstance(x, np.ndarray) else "scalar": len(arrays) - 1}
@@ -32,25 +38,25 @@ def write(path: Path, value: object, named: Callable[[type], list[str]]) -> None
         if isinstance(x, Path):
             return {"path": str(x)}
         if isinstance(x, range | slice):
-            return {type(x).__name__: [packed(end) for end in (x.start, x.stop, x.step)]}
+            return {type(x).__name__: [pack(end) for end in (x.start, x.stop, x.step)]}
         if id(x) in seen:
             return {"same": seen[id(x)][0]}
         if (names := fields_of(type(x))) is not None:
-            fields = {name: packed(getattr(x, name)) for name in names}
+            fields = {name: pack(getattr(x, name)) for name in names}
             seen[id(x)] = len(seen), x
             return {"class": named(type(x)), "fields": fields}
         if isinstance(x, Mapping):
-            return {"dict": [[packed(key), packed(item)] for key, item in x.items()]}
+            return {"dict": [[pack(key), pack(item)] for key, item in x.items()]}
         if isinstance(x, list | tuple):
-            return {"list" if isinstance(x, list) else "tuple": [packed(item) for item in x]}
+            return {"list" if isinstance(x, list) else "tuple": [pack(item) for item in x]}
         raise TypeError(f"A {type(x).__name__} is not plain data.")
 
-    tree = np.frombuffer(json.dumps(packed(value)).encode(), np.uint8)
-    with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, *arrays, tree=tree)
+    tree = np.frombuffer(json.dumps(pack(value)).encode(), np.uint8)
+    np.savez_compressed(file := BytesIO(), *arrays, tree=tree)
+    return file.getvalue()
 
 
-def read(path: Path, maker: Callable[[list[str]], Callable[..., Any]]) -> Any:
+def read(path: Path | BytesIO, maker: Callable[[list[str]], Callable[..., Any]]) -> Any:
     """`maker` gives what builds a stored class from its fields. Raises if the file is damaged."""
     seen: list[object] = []
 

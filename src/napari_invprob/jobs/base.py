@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from napari_invprob.devices import mover
 from napari_invprob.errors import InputError
+from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import Columns, Marks, Output, SourceTable
@@ -44,6 +46,20 @@ class Update(NamedTuple):
     """Figures that need no truth, for the table of a comparison."""
 
 
+def apart(what: str, own: float | None, locked: float | None, ratio: float) -> list[str]:
+    """One of a calibration's `differences`, if two values are more than `ratio` apart."""
+    if own and locked and not 1 / ratio <= own / locked <= ratio:
+        return [f"{what} is {own / locked:.2g} times the locked one"]
+    return []
+
+
+def noise_apart(own: NoiseLevel, locked: NoiseLevel, sampler: Sampler) -> list[str]:
+    """The same for the camera's noise, at the channel's usual brightness."""
+    level = float(np.nanmedian(sampler.tiles("YX", most=3)))
+    deviations = (math.sqrt(one.variance(level) / one.roughness) for one in (own, locked))
+    return apart("the noise", next(deviations), next(deviations), 1.5)
+
+
 class Calibration(ABC):
     """What was learnt from one channel, and solves its blocks.
 
@@ -75,6 +91,18 @@ class Calibration(ABC):
         yield from ()
         return math.nan, 0.0
 
+    def lock(self) -> dict[str, Any]:
+        """The plain data that carry over to other files from the same instrument."""
+        return {"lam": self.lam}
+
+    def locked(self, lock: Mapping[str, Any]) -> Self:
+        """This calibration, with another one's `lock` in place of its own."""
+        return replace(self, **lock)  # type: ignore[type-var]
+
+    def differences(self, locked: Self, sampler: Sampler) -> Iterator[str]:
+        """In what the channel, as it was measured afresh, is far from its `locked` calibration."""
+        yield from ()
+
     @abstractmethod
     def solve(self, block: Block, lam: float, warm: Update | None) -> Iterator[Update | None]:
         """Yield often; `None` is a mere pause. Several threads may call this at once.
@@ -97,6 +125,10 @@ class Job(Choice):
     """What the panel offers for it besides its layers: the tabs "threshold", "cells", "profile",
     "psf", "depth" and "stripes"; "cutouts" for a button that cuts kernels from the image; and
     "chain" for the shapes of a list of operators."""
+    lockable: ClassVar[tuple[str, ...]] = ()
+    """The settings whose effect a locked calibration fixes."""
+    per_file: ClassVar[str] = ""
+    """The setting, if any, whose image belongs to one input alone."""
     framewise: ClassVar[bool] = False
     """Whether its blocks are many and quick. Then several are solved at once, and a change of λ
     is previewed on the one on show."""
@@ -150,6 +182,18 @@ class Job(Choice):
     def implied(self) -> tuple[str, ...]:
         """The tables that these settings ask for, and that are written beside the result."""
         return ()
+
+    def under(self, lock: Mapping[str, Any]) -> Self:
+        """These settings, with any that a calibration's lock has to give before it is applied."""
+        return self
+
+    def review(self, table: Any) -> None:
+        """Report what only the whole table of a finished run shows."""
+        return
+
+    def amended(self, table: Any, sampler: Sampler) -> Any:
+        """A table whose rows the user has moved or added, with what follows from their places."""
+        return table
 
     def check_device(self) -> None:
         if mover() and not self.portable:

@@ -2,14 +2,15 @@
 
 import os
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import tomli_w
+from pydantic import BeforeValidator, Field
 
 from napari_invprob import io
 from napari_invprob.costs import Cost
@@ -27,11 +28,31 @@ from napari_invprob.jobs.imaging.job import ImageJob
 from napari_invprob.jobs.imaging.models import HeldOutModel
 from napari_invprob.jobs.imaging.problem import Problem
 from napari_invprob.jobs.lengths import check_lengths
-from napari_invprob.settings import Choice, Length, Settings, setting
+from napari_invprob.settings import Choice, Length, Settings, setting, several
 from napari_invprob.stack import Stack, assumed_axes
 
 VERSION = 2
 DEEPEST = 16
+NAME = "{name}"
+
+
+def _numbers(value: Any) -> Any:
+    values = several(value)
+    return values[0] if isinstance(values, list | tuple) and len(values) == 1 else values
+
+
+_Amount = Annotated[float, Field(ge=0)]
+PerChannel = Annotated[
+    _Amount | Annotated[tuple[_Amount, ...], Field(min_length=2)], BeforeValidator(_numbers)
+]
+"""One number for all channels, or one for each."""
+
+
+def _for_each_channel(name: str) -> Any:
+    """The setting of this name among the components, for one value or several."""
+    one = next(field for field in Components.describe() if field.name == name)
+    help = f"{one.help} Give one value, or one for each channel, as in 0.5,4."
+    return setting(one.default, one.title, help, blank=one.blank, advanced=one.advanced)
 
 
 class Acquisition(Settings):
@@ -71,6 +92,23 @@ class Recipe(Components, Acquisition):
     >>> Recipe.from_toml(recipe.to_toml()) == recipe
     True
     """
+
+    strength: PerChannel = _for_each_channel("strength")  # type: ignore[assignment]
+    lam: PerChannel | None = _for_each_channel("lam")  # type: ignore[assignment]
+    calibration: str | None = Field(None, repr=False)
+    """What another run has measured, to be used in place of what these data would give."""
+
+    def for_channel(self, channel: int) -> Recipe:
+        """With the one strength and λ of a channel."""
+        own = {"strength": self.strength, "lam": self.lam}
+        own = {name: values[channel] for name, values in own.items() if isinstance(values, tuple)}
+        return self.model_copy(update=own) if own else self
+
+    def for_input(self, name: str) -> Recipe:
+        """With an input's name in place of "{name}" in the paths of files."""
+        if not any(NAME in str(file) for file in self.files()):
+            return self
+        return _with_paths(self, lambda file: Path(str(file).replace(NAME, name)))
 
     def calibrate(self, stack: Stack) -> Stack:
         if stack.is_complex and not self.job.takes_complex:
@@ -187,19 +225,31 @@ class Recipe(Components, Acquisition):
         write_text(path, _with_paths(self, shortened).to_toml())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Recipe:
-        """From a TOML file, or from the result that a recipe made."""
-        path = Path(path)
+    def load(cls, path: str | os.PathLike[str], locked: bool = False) -> Recipe:
+        """From a TOML file, or from the result that a recipe made. If `locked`, it applies that
+        result's calibration to other data, and does not measure them afresh."""
+        path, metadata = Path(path), {}
         if path.name.lower().endswith(io.SUFFIXES + io.TABLE_SUFFIXES):
             result = io.read_points(path) if io.is_table(path) else io.read(path, lazy=True)
-            if not (text := result.metadata.get("recipe", "")):
+            if not (text := (metadata := dict(result.metadata)).get("recipe", "")):
                 raise InputError(f"{path} holds no recipe. Give a .toml file or a result.")
         else:
             text = read_text(path, fallback="cp1252")
         try:
-            return cls.from_toml(text).anchored(path.parent)
+            recipe = cls.from_toml(text).anchored(path.parent)
+            return recipe.locked_to(metadata) if locked else recipe
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+
+    def locked_to(self, metadata: Mapping[str, Any]) -> Recipe:
+        """With the calibration in a result's metadata, unless it has one already."""
+        if not (calibration := self.calibration or metadata.get("calibration")):
+            raise InputError(
+                "There is no calibration to lock. A finished result of all channels holds one,"
+                " unless release 0.2.0 or an earlier one made it. Run one file again, and give its"
+                " result."
+            )
+        return self.replace(calibration=calibration)
 
     def files(self) -> list[Path]:
         """Those that it names."""

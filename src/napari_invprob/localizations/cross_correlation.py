@@ -26,6 +26,7 @@ from napari_invprob.points import FRAME, Points, X, Y, Z
 _PIXELS = (25.0, 100.0)  # nm, for fine structure and for diffuse.
 _LARGEST = 768  # Pixels. A larger field is folded onto itself, which keeps its correlations.
 _FEWEST = 10  # Molecules in a segment.
+_SURVEYED = 1000, 20_000  # The fewest and the most molecules for a quick look at the drift.
 _REACH = 12  # Each segment is compared with this many that follow it.
 _SPLITS = 6  # Two halves of two segments may well agree by chance, but not so many times.
 _SAME_MOLECULE = 80.0  # nm
@@ -87,6 +88,20 @@ def drift_by_correlation(points: Points, segments: int) -> Drift | None:
         settings=("fiducials",),
     )
     return drift
+
+
+def rough_drift(points: Points) -> float:
+    """The least drift over the whole movie, in nm, that three parts of it prove; else 0."""
+    if len(points) < _SURVEYED[0]:
+        return 0.0
+    if len(points) > _SURVEYED[1]:  # The molecules in a strip of the field are enough.
+        points = points.select(points[X] <= np.quantile(points[X], _SURVEYED[1] / len(points)))
+    path = _Movie(points)._path(_lateral_measure(points, 2 * _PIXELS[0]), 3, 1.0)
+    if path is None:
+        return 0.0
+    shift = float(np.linalg.norm(path.places[-1] - path.places[0]))
+    whole = np.ptp(points[FRAME]) / np.ptp(path.times)
+    return shift * whole if shift > 5 * path.error else 0.0
 
 
 def _report(path: _Path, wanted: int, what: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_invprob.arrays import binned
-from napari_invprob.points import COLUMN, ROW, Sources
+from napari_invprob.points import CHANNEL, COLUMN, ROW, Sources
 from napari_invprob.settings import Settings, setting
 from napari_invprob.stack import Stack
 
@@ -17,17 +17,45 @@ _BETA = 2.5  # Of the Moffat profile.
 class Spots(Settings):
     """An image of photon counts."""
 
-    scene: Literal["well", "crowd", "cluster"] = setting(
+    scene: Literal["well", "crowd", "cluster", "colours"] = setting(
         "well",
         "Scene",
-        "A FluoroSpot well; Gaussian spots of σ 1 to 2.5 everywhere; or stars with a Moffat profile"
-        " of FWHM 2, over three decades of flux.",
+        "A FluoroSpot well; Gaussian spots of σ 1 to 2.5 everywhere; stars with a Moffat profile"
+        " of FWHM 2, over three decades of flux; or spots of σ 1.8 in two colours, apart from each"
+        " other.",
     )
     size: int = setting(512, "Size", "The side of the image.", unit="pixels", ge=16, le=8192)
     count: int = setting(450, "Spots", "How many spots to draw.", ge=0, le=1_000_000)
     seed: int = setting(0, "Seed", "The same seed gives the same image.", ge=0)
+    expression: float = setting(
+        1.0,
+        "Expression",
+        "In two colours: the light of the second over that of the first.",
+        gt=0,
+        le=100,
+    )
+
+    def _in_colours(self, name: str) -> tuple[Stack, Sources]:
+        """Each colour has `count` spots, or as many as fit 13 pixels apart, in pixels of 100 nm."""
+        rng, n = np.random.default_rng(self.seed), self.size
+        light, rows = np.full((2, n, n), 100.0), []
+        grid = 13.0 * np.array(list(np.ndindex(n // 13, n // 13))) + 6
+        for channel, level in enumerate((1.0, self.expression)):
+            places = rng.permutation(grid)[: self.count]
+            places += rng.uniform(-1.5, 1.5, places.shape)
+            peaks = rng.lognormal(0, 0.2, len(places))
+            for place, peak in zip(
+                places, 400 * level * len(peaks) * peaks / peaks.sum(), strict=True
+            ):
+                rows.append((*place, channel, self._add(light[channel], place, 1.8, peak)))
+        y, x, channels, fluxes = np.reshape(rows, (-1, 4)).T
+        columns = {COLUMN: x, ROW: y, CHANNEL: channels.astype(int), "flux": fluxes}
+        image = Stack(rng.poisson(light).astype(np.float32), "CYX", {"Y": 0.1, "X": 0.1}, name=name)
+        return image, Sources(columns, name=f"{name} truth")
 
     def record(self, name: str = "spots") -> tuple[Stack, Sources]:
+        if self.scene == "colours":
+            return self._in_colours(name)
         rng, n, count = np.random.default_rng(self.seed), self.size, self.count
         places = rng.uniform(-0.5, n - 0.5, (count, 2))
         waves = ndimage.zoom(rng.random((5, 5)), n / 5, order=3, mode="nearest")[:n, :n]

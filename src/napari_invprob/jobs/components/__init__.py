@@ -15,7 +15,7 @@ class Components(Settings):
     constraint: Constraint = setting(
         "auto", "Constraint", "Which values are allowed.", advanced=True
     )
-    solver: Solver = setting("auto", "Solver", "The method that finds the result.", advanced=True)
+    solver: Solver = setting("auto", "Solver", "The method that finds the result.")
     strength: float = setting(
         1.0,
         "Strength",

@@ -65,6 +65,7 @@ class Deconvolution(ImageJob):
     label = "Deconvolution"
     suffix = "deconvolved"
     portable = evenly_lit = True
+    lockable = ("psf", "refine_psf")
     views = ("profile", "psf")
     outputs = (
         IMAGE,

@@ -10,7 +10,7 @@ import numpy as np
 from napari_invprob.arrays import Shape
 from napari_invprob.costs import Cost
 from napari_invprob.estimation.noise import NoiseLevel
-from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.base import Job, apart
 from napari_invprob.jobs.components.noise_models import NoiseModel
 from napari_invprob.jobs.components.regularizers import Scales
 from napari_invprob.jobs.sampler import Sampler, kept
@@ -190,6 +190,11 @@ class ModelledJob(Job):
     @abstractmethod
     def model(self, stack: Stack, channel: int) -> ForwardModel:
         """The instrument. Before `learn` it may be a nominal one, of the right axes and sizes."""
+
+    def differences(self, locked: Self, sampler: Sampler) -> list[str]:
+        """In what these settings, learnt from the sampler's channel, are far from `locked` ones."""
+        own, other = (job.model_for(sampler).spot_width for job in (self, locked))
+        return apart("the width of the PSF", own, other, 1.25)
 
     @kept
     def model_for(self, sampler: Sampler) -> ForwardModel:

@@ -17,7 +17,7 @@ from napari_invprob.errors import warn
 from napari_invprob.estimation.clipping import unclipped
 from napari_invprob.estimation.filling import filled
 from napari_invprob.estimation.noise import is_only_noise
-from napari_invprob.jobs.base import SOLVING, Calibration, Update
+from napari_invprob.jobs.base import SOLVING, Calibration, Update, noise_apart
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer
 from napari_invprob.jobs.imaging.channel import Channel
@@ -129,6 +129,22 @@ class Reconstruction(Calibration):
             words += f", {short}"
         return f"λ = {lam:.3g} ({words}); noise: {kind}"
 
+    def lock(self) -> dict[str, Any]:
+        names = "channel", "regularizer", "lam", "fades", "iterations"
+        settings = {name: getattr(self.job, name) for name in self.job.lockable}
+        return {name: getattr(self, name) for name in names} | {"settings": settings}
+
+    def locked(self, lock: Mapping[str, Any]) -> Reconstruction:
+        fields = dict(lock)
+        job = self.job.replace(**fields.pop("settings"))
+        learnt = {name: value for name, value in job.to_dict().items() if name in job.lockable}
+        return replace(self, job=job, learnt={**self.learnt, **learnt}, **fields)
+
+    def differences(self, locked: Reconstruction, sampler: Sampler) -> Iterator[str]:
+        yield from self.job.differences(locked.job, sampler)
+        if self.aligned:
+            yield from noise_apart(self.channel.noise, locked.channel.noise, sampler)
+
     def _problem(self, criterion: Criterion, block: Block) -> Problem:
         """The problem of a block, with the recipe's regularizer."""
         channel, sample = self.channel, criterion.sample_of(block)
@@ -165,9 +181,15 @@ class Reconstruction(Calibration):
         factor = problem.lost_light(prediction) if lam and last.iteration else None
         if factor is not None:
             prediction = factor * (prediction - problem.offset) + problem.offset
-        residual = problem.residual(prediction)
-        fit = judged(problem, block, prediction, residual, lam)
-        diagnostics = dict.fromkeys(_PREDICTED, prediction) | {"residual": residual}
+
+        def solve(other: float) -> Steps[np.ndarray]:
+            return (yield from _iterated(problem, other, block, last, None))[1]
+
+        judging = judged(problem, block, criterion, prediction, self.lam, solve)
+        fit = yield from yielding(None, judging)
+        diagnostics = dict.fromkeys(_PREDICTED, prediction)
+        if "residual" in block.wanted:
+            diagnostics["residual"] = problem.residual(prediction)
         images = {n: np.nan_to_num(v) for n, v in diagnostics.items() if n in block.wanted}
         if "noise-map" in block.wanted:
             images["noise-map"] = yield from self._noise_map(problem, lam, block)

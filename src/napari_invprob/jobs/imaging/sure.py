@@ -93,7 +93,7 @@ class Sure(Criterion[SureModel]):
     def fades(self, sampler: Sampler) -> bool:
         return bool(self._middle(sampler))
 
-    def _crops(self, sampler: Sampler, regularizer: Regularizer) -> Crops:
+    def crops(self, sampler: Sampler, regularizer: Regularizer) -> Crops:
         channel, model = self.channel(sampler), self.model(sampler)
         return [
             (Problem(tile, channel, regularizer, self.constraint, model.for_region(tile.shape)), w)
@@ -105,14 +105,14 @@ class Sure(Criterion[SureModel]):
         guess = self.channel(sampler).first_guess(regularizer)
         if self.channel(sampler).empty:
             return Selection(regularizer, guess)
-        return Selection(regularizer, (yield from _lam(self._crops(sampler, regularizer), guess)))
+        return Selection(regularizer, (yield from _lam(self.crops(sampler, regularizer), guess)))
 
     def error(
         self, sampler: Sampler, regularizer: Regularizer, lam: float
     ) -> Steps[tuple[float, float]]:
         """Stein's estimate, up to a constant that depends on the data alone; and a size for the
         error at frequencies that the optics stop, such as the terraces of total variation."""
-        if not (crops := self._crops(sampler, regularizer)):
+        if not (crops := self.crops(sampler, regularizer)):
             return math.nan, 0.0
         terms = yield from _total((yield from _risks(crops)), lam)
         return terms.sure, terms.fitted / 4
@@ -120,7 +120,7 @@ class Sure(Criterion[SureModel]):
     def iterations(
         self, sampler: Sampler, recipe: Components, chosen: Selection
     ) -> Steps[int | None]:
-        if not (crops := self._crops(sampler, chosen.regularizer)):
+        if not (crops := self.crops(sampler, chosen.regularizer)):
             return None
         objective = crops[0][0].objective(recipe.strength * (recipe.lam or chosen.lam))
         if not (solver := recipe.solver.for_objective(objective)).stops_by_data:

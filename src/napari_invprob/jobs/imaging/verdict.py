@@ -1,4 +1,8 @@
-"""How far a result can be believed: whether its model fits, and what noise does to it."""
+"""How far a result can be believed: whether its model fits, and what noise does to it.
+
+A residual tells the fit only at the λ that the data ask for: a larger one leaves a pattern, and a
+smaller one hides it. So at any other λ the findings are those of a solve at the automatic one.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,14 +12,18 @@ import numpy as np
 from scipy import ndimage
 
 from napari_invprob.arrays import is_complex
-from napari_invprob.errors import note, report, warn
+from napari_invprob.errors import Finding, findings_to, note, report, warn
 from napari_invprob.estimation.spectra import ring_means
 from napari_invprob.estimation.splitting import split_image
+from napari_invprob.jobs.components.regularizers import Regularizer
+from napari_invprob.jobs.imaging.criterion import Criterion
 from napari_invprob.jobs.imaging.problem import Problem
-from napari_invprob.jobs.sampler import Block
+from napari_invprob.jobs.imaging.sure import Sure
+from napari_invprob.jobs.sampler import Block, Sampler, kept
 from napari_invprob.metrics.frc import resolutions
 from napari_invprob.metrics.residual import ResidualStatistics, statistics
-from napari_invprob.steps import Steps
+from napari_invprob.solvers import AutoSolver
+from napari_invprob.steps import Steps, last_of, recorded
 
 _MISJUDGED = 2.0  # The factor by which a noise that was set may be off.
 Pair = Sequence[np.ndarray]
@@ -25,39 +33,120 @@ _LEVELS = 24  # Classes of brightness, even in its root.
 
 
 def judged(
-    problem: Problem, block: Block, prediction: np.ndarray, residual: np.ndarray, lam: float
-) -> ResidualStatistics:
-    """Report what is wrong with a block's result, and give the statistics of its residual."""
-    recipe, channel = block.recipe, problem.channel
-    if channel.clipped:  # Near zero, the residual lacks the noise that was cut off.
-        residual = np.where(prediction < 1.5 * channel.clipped, np.nan, residual)
-    fit = statistics(residual.real, abs(prediction) if is_complex(prediction) else prediction)
-    # With a λ of the user's choosing, a residual with structure may be just what is wanted.
-    automatic = recipe.lam is None and lam > 0
-    if not problem.model.aligned:
-        if automatic and recipe.strength <= 1:
-            problem.model.judge(problem.data, prediction, problem.noise)
-        return fit
-    _check_range(problem, block)
-    if channel.robust or not automatic:
-        return fit
-    if recipe.noise.is_set and not 1 / _MISJUDGED < channel.misjudged < _MISJUDGED:
-        warn(
-            f"The noise that was set is {channel.misjudged:.2g} times that in the image, so the"
-            f" result may be too {'smooth' if channel.misjudged > 1 else 'noisy'}.",
-            "Check its values and their units, or pass --noise auto.",
-            code="noise-setting",
-            settings=("noise",),
-        )
-    elif recipe.strength == 1 and channel.noisy and fit.verdict(channel.spectrum.white):
-        # Under a photon, the result takes up the few counts, and leaves no residual to judge by.
-        lit = problem.noise.variance(prediction) >= problem.noise.gain**2
-        seen = fit if lit.all() else statistics(np.where(lit, residual, np.nan), prediction)
-        if finding := seen.verdict(channel.spectrum.white):
-            # Of a noise that was measured, the user has no better model to give.
-            mild = finding.code == "noise-model" and channel.automatic
-            report(replace(finding, severity="note") if mild else finding)
+    problem: Problem,
+    block: Block,
+    criterion: Criterion,
+    prediction: np.ndarray,
+    automatic: float,
+    solve: Callable[[float], Steps[np.ndarray]],
+) -> Steps[ResidualStatistics]:
+    """Report what is wrong with a block's result, and give the statistics of its residual.
+    `automatic` is the λ chosen from the data, or 0, and `solve` solves the block at another λ."""
+    recipe, channel, aligned = block.recipe, problem.channel, problem.model.aligned
+    fit = _statistics([(problem, prediction)])
+    if aligned:
+        _check_range(problem, block)
+        if channel.robust:
+            _unchecked("A robust noise model leaves no residual to judge by")
+            return fit
+        if recipe.noise.is_set and not 1 / _MISJUDGED < channel.misjudged < _MISJUDGED:
+            warn(
+                f"The noise that was set is {channel.misjudged:.2g} times that in the image, so the"
+                f" result may be too {'smooth' if channel.misjudged > 1 else 'noisy'}.",
+                "Check its values and their units, or pass --noise auto.",
+                code="noise-setting",
+                settings=("noise",),
+            )
+            return fit
+    memory = _memory(block.sampler, criterion)
+    if automatic and recipe.lam is None and recipe.strength == 1:
+        memory.append(found := _misfits([(problem, prediction)], fit))
+    elif memory:
+        found = [finding for earlier in list(memory) for finding in earlier]
+    elif isinstance(criterion, Sure):
+        memory.append(found := (yield from _on_crops(problem, block, criterion, automatic)))
+    elif found := _misfits([(problem, prediction)]):  # Then it is the model or λ that is off.
+        lam = automatic or (yield from _automatic(problem.regularizer, block, criterion))
+        if not lam:
+            _unchecked("Without a regularizer, a misfit may just be an unfinished solve")
+            return fit
+        x, _ = yield from recorded(solve(lam))
+        memory.append(found := _misfits([(problem, problem.prediction(x))]))
+    for finding in {one.code: one for one in reversed(found)}.values():
+        report(finding)
     return fit
+
+
+@kept
+def _memory(sampler: Sampler, criterion: Criterion) -> list[list[Finding]]:
+    """The findings of each solve of the channel that was judged at the automatic λ."""
+    return []
+
+
+def _unchecked(reason: str) -> None:
+    note(f"{reason}, so whether the model fits the data was not checked.", code="not-checked")
+
+
+def _automatic(regularizer: Regularizer, block: Block, criterion: Criterion) -> Steps[float]:
+    recipe = block.recipe.replace(regularizer=regularizer, strength=1.0, lam=None)
+    (_, lam), _ = yield from recorded(criterion.selection(block.sampler, recipe))
+    return lam
+
+
+def _on_crops(problem: Problem, block: Block, sure: Sure, lam: float) -> Steps[list[Finding]]:
+    """The misfits of the crops that choose λ. If none has been chosen, the usual regularizer
+    serves at its first guess, and only a misfit there is worth the search."""
+    regularizer = problem.regularizer if lam else Regularizer.choose("hessian")
+
+    def at(lam: float) -> Steps[list[Finding]]:
+        solved = []
+        for crop, _ in sure.crops(block.sampler, regularizer):
+            objective = crop.objective(lam)
+            solver = AutoSolver().for_objective(objective)
+            last = yield from last_of(solver.iterate(objective, crop.start()))
+            solved.append((crop, crop.prediction(last.x)))
+        found = _misfits(solved) if solved else []
+        # A solver without a regularizer, as Richardson-Lucy, leaves no choice of the noise model.
+        return [one for one in found if problem.prior.terms or one.code != "noise-model"]
+
+    if not problem.channel.noisy:
+        return []
+    found = yield from at(lam or problem.channel.first_guess(regularizer))
+    if found and not lam:
+        return (yield from at((yield from _automatic(regularizer, block, sure))))
+    return found
+
+
+type Solved = list[tuple[Problem, np.ndarray]]
+"""Problems of one shape, each with the data that its result would give."""
+
+
+def _statistics(solved: Solved, lit_only: bool = False) -> ResidualStatistics:
+    residuals = []
+    for problem, prediction in solved:
+        residual, noise = problem.residual(prediction).real, problem.noise
+        if clipped := problem.channel.clipped:  # Near zero, it lacks the noise that was cut off.
+            residual = np.where(prediction < 1.5 * clipped, np.nan, residual)
+        if lit_only:  # Under a photon, the result takes up the few counts, and leaves no residual.
+            residual = np.where(noise.variance(prediction) >= noise.gain**2, residual, np.nan)
+        residuals.append(residual)
+    return statistics(
+        np.stack(residuals), np.stack([abs(p) if is_complex(p) else p for _, p in solved])
+    )
+
+
+def _misfits(solved: Solved, fit: ResidualStatistics | None = None) -> list[Finding]:
+    """`fit` are the statistics of their residual, if those are known."""
+    (problem, prediction), found = solved[0], list[Finding]()
+    channel = problem.channel
+    if not problem.model.aligned:
+        with findings_to(found.append):
+            problem.model.judge(problem.data, prediction, problem.noise)
+    elif channel.noisy and (fit or _statistics(solved)).verdict(channel.spectrum.white):
+        found += filter(None, [_statistics(solved, lit_only=True).verdict(channel.spectrum.white)])
+    # Of a noise that was measured, the user has no better model to give.
+    mild = "noise-model" if channel.automatic else None
+    return [replace(one, severity="note") if one.code == mild else one for one in found]
 
 
 def _check_range(problem: Problem, block: Block) -> None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from napari_invprob import screening
-from napari_invprob.errors import InputError
+from napari_invprob.errors import InputError, warn
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.inputs.images import Images
 from napari_invprob.jobs.base import CHOOSING, IMAGING, Calibration, Job, Update
@@ -25,6 +25,8 @@ from napari_invprob.jobs.localization.outputs import IN_DEPTH, MoleculePicture, 
 from napari_invprob.jobs.localization.psf_table import without_pixel
 from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.jobs.sampler import Sampler, kept_steps
+from napari_invprob.localizations.cross_correlation import rough_drift
+from napari_invprob.points import Points
 from napari_invprob.psf import PSF, Gaussian
 from napari_invprob.psf.gaussian import FWHM_PER_SIGMA
 from napari_invprob.settings import Length, setting
@@ -33,6 +35,7 @@ from napari_invprob.steps import Steps, yielding
 
 _LEARNING = Update("Measuring the camera and the spots")
 _PIXELS_A_GROUP = 2**17  # In at most 32 frames.
+_DRIFTING = 40.0  # nm: about the resolution that a picture of molecules has.
 
 
 class Localization(Job):
@@ -43,6 +46,7 @@ class Localization(Job):
     suffix = "localizations"
     ignores = ("z_step", *IMAGING)
     views = ("depth",)
+    lockable = ("psf", "method", "gain", "offset", "excess_noise")
     outputs = (MoleculeTable(), *IN_DEPTH, MoleculePicture(), DEFECTS)
     framewise = True
     optical = True
@@ -184,6 +188,18 @@ class Localization(Job):
         return Layout.over(
             movie, "YX", 2000.0, region=region, preview=160**2, group=group, idle=idle
         )
+
+    def under(self, lock: Mapping[str, Any]) -> Self:
+        return self.replace(**lock["camera"])
+
+    def review(self, table: Points) -> None:
+        if (shift := rough_drift(table)) > _DRIFTING:
+            warn(
+                f"The sample drifts by about {shift:.0f} nm during the movie, which blurs the"
+                " picture.",
+                "Correct it in the Molecules tab, or with 'invprob process'.",
+                code="drift",
+            )
 
     def calibrate(self, sampler: Sampler, recipe: Components) -> Steps[Calibration]:
         found, depths = yield from yielding(_LEARNING, self.instrument()._learn(sampler))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_invprob import points
-from napari_invprob.jobs.base import Calibration, Update
+from napari_invprob.errors import warn
+from napari_invprob.jobs.base import Calibration, Update, apart
 from napari_invprob.jobs.localization.depth import DepthScale
 from napari_invprob.jobs.localization.emitters import (
     FLUX,
@@ -67,6 +68,31 @@ class Localizer(Calibration):
                 self.depths.at(np.array([0, len(known.psf.planes) - 1])).tolist()
             )
         return found
+
+    def lock(self) -> dict[str, Any]:
+        """The camera goes in as settings, since the movie's background is measured in its units.
+        Beads give the same PSF for each movie anyway."""
+        known, camera = self.instrument, self.instrument.camera
+        given = {"gain": camera.gain, "offset": camera.offset, "excess_noise": camera.excess}
+        shape = {name: getattr(known, name) for name in ("psf", "learnt", "widening")}
+        return {
+            "camera": given if camera.maps is None else {},
+            "gain known": camera.known,
+            "shape": {} if self.depths else shape,
+            "kernel": self.kernel,
+            "lam": self.lam,
+        }
+
+    def locked(self, lock: Mapping[str, Any]) -> Localizer:
+        if not lock["gain known"]:
+            cause = "The locked gain is a guess, so intensities are not in photons."
+            warn(cause, "They can still be compared between the files.", code="gain-unknown")
+        instrument = replace(self.instrument, **lock["shape"])
+        return replace(self, instrument=instrument, kernel=lock["kernel"], lam=lock["lam"])
+
+    def differences(self, locked: Localizer, sampler: Sampler) -> Iterator[str]:
+        own, other = (one.instrument.psf.width for one in (self, locked))
+        yield from apart("the width of the molecules", own, other, 1.25)
 
     def summary(self, lam: float) -> str:
         known = self.estimates

@@ -52,6 +52,7 @@ class SIM(AssembledJob):
     label = "Structured illumination"
     dimensions, zoom = 3, 2
     views = ("stripes",)
+    lockable = ("psf", "stripes", "found", "directions", "period", "angles", "phases", "modulation")
     outputs = (
         *AssembledJob.outputs,
         Summary(
@@ -190,6 +191,11 @@ class SIM(AssembledJob):
         stripes = self.illumination(_pixel(stack)) if self.found else [blank] * directions
         imaging = StripedImaging(stripes, self.kernel(stack, channel), tuple(plane))
         return Striped(imaging, axes, len(stack.images(axes)) > self.result_for(stack).channels)
+
+    def differences(self, locked: Self, sampler: Sampler) -> list[str]:
+        own, other = (job.illumination(_pixel(sampler.stack)) for job in (self, locked))
+        same = (agree(a, b, sampler.stack.shape[-2:]) for a, b in zip(own, other, strict=True))
+        return [] if all(same) else ["the stripes lie elsewhere than the locked ones"]
 
     def learn(self, sampler: Sampler) -> Steps[Self]:
         if self.found and not self._stated:

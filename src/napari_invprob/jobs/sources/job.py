@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from napari_invprob.costs.groups import labels_of
 from napari_invprob.errors import InputError, note
 from napari_invprob.inputs.images import Images, planes_of
-from napari_invprob.jobs.base import IMAGING, Calibration, Job, Update
+from napari_invprob.jobs.base import IMAGING, Calibration, Job, Update, apart, noise_apart
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.sampler import Block, Sampler, kept, kept_steps
@@ -24,6 +24,7 @@ from napari_invprob.jobs.sources.kernels import Kernel, Shapes, Template, cleane
 from napari_invprob.jobs.sources.outputs import CELL, CELLS, OUTPUTS
 from napari_invprob.jobs.sources.scales import optical_size
 from napari_invprob.jobs.sources.separation import Candidates, Separation
+from napari_invprob.points import COLUMN, PLANE_COLUMNS, ROW, Sources
 from napari_invprob.settings import Choice, setting, several
 from napari_invprob.solvers import FISTA, CoordinateDescent
 from napari_invprob.solvers.base import IterativeSolver, iterations_setting, tol_setting
@@ -72,6 +73,17 @@ class SourceFinding(Job):
     suffix = "sources"
     ignores = ("pixel_size", "z_step", *IMAGING)
     outputs = OUTPUTS
+    per_file = "labels"
+    lockable: ClassVar[tuple[str, ...]] = (
+        "volume",
+        "sigmas",
+        "kernels",
+        "scales",
+        "groups",
+        "texture",
+        "weighting",
+    )
+    lockable += ("background_sigmas", "background_step")
     views = ("threshold", "cells", "cutouts")
 
     volume: bool = setting(
@@ -209,6 +221,14 @@ class SourceFinding(Job):
         """The weights and the labels, read once for all channels."""
         return _inputs(sampler.of(0), job=self)
 
+    def amended(self, table: Sources, sampler: Sampler) -> Sources:
+        if not (labels := self.inputs(sampler).labels):
+            return table
+        names = PLANE_COLUMNS | {"Y": ROW, "X": COLUMN}
+        names |= {"Z": "z [px]"} if "z [px]" in table.columns else {}
+        places = {a: table.columns.get(names[a], np.zeros(len(table))) for a in labels.axes}
+        return table.replace(columns={**table.columns, CELL: labels.at(places)})
+
     def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         idle = () if self.labels else (CELLS,)
         if "Z" in (axes := self.inputs(sampler).axes):
@@ -326,6 +346,15 @@ class Finder(Calibration):
             "texture": float(model.texture) if isinstance(model, Textured) else None,
             "single_flux": single,
         }
+
+    def lock(self) -> dict[str, Any]:
+        return {"separation": self.separation, "lam": self.lam}
+
+    def differences(self, locked: Finder, sampler: Sampler) -> Iterator[str]:
+        own, other = self.separation.model, locked.separation.model
+        widths = (float(np.median(model.shapes.widths)) for model in (own, other))
+        yield from apart("the width of the spots", next(widths), next(widths), 1.25)
+        yield from noise_apart(own.noise, other.noise, sampler)
 
     def threshold(self, lam: float) -> float:
         """The significance that a source needs at this λ."""

@@ -62,7 +62,9 @@ def per_cell(sources: Table, labels: Labels, stack: Stack, axes: str) -> Sources
         row = np.searchsorted(cells, own.get(CELL, np.zeros(0, int)))
         sums = {
             name: np.bincount(
-                row, own[name].astype(float) ** power if row.size else None, len(cells)
+                row,
+                np.nan_to_num(own[name].astype(float)) ** power if row.size else None,
+                len(cells),
             )
             for name, power in (("spots", 1), ("flux", 1), ("flux uncertainty", 2))
         }
