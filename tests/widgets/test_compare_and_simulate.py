@@ -19,6 +19,7 @@ def comparer(qtbot, panel, viewer):
 
 
 def test_a_comparison_fills_the_grid_and_a_row_is_adopted(comparer, panel, viewer, wait, notices):
+    comparer.view.value = "layers"
     for _ in range(2):  # The second replaces the first.
         comparer.run_button.native.click()
         wait(comparer)
@@ -43,23 +44,26 @@ def test_a_comparison_fills_the_grid_and_a_row_is_adopted(comparer, panel, viewe
     )
     comparer.adopt_button.native.click()
     assert (panel.recipe.regularizer.name, panel.recipe.strength) == ("tv", 4)
-    assert snr(invprob.run(panel.recipe, viewer.layers[0].data).data, results[1].data[2]) > 35
+    wait(panel)
+    assert snr(viewer.layers["cells deconvolved"].data, results[1].data[2]) > 35
     assert not notices
 
 
-def test_a_pairing_that_does_not_fit_loses_nothing_and_all_exports(
+def test_a_pairing_that_does_not_fit_is_left_out_and_all_exports(
     monkeypatch, tmp_path, comparer, wait
 ):
+    assert comparer.solvers.boxes["richardson-lucy"].isHidden()
     comparer.solvers.boxes["admm"].setChecked(True)
     comparer.run_button.native.click()
     wait(comparer)
-    assert "3 failed" in comparer.status.text()
+    assert "failed" not in comparer.status.text()
     monkeypatch.setattr(compare, "ask_save", lambda parent, title, name, kinds: tmp_path / name)
     for button in comparer.exports:
         button.native.click()
     rows = list(csv.DictReader((tmp_path / "comparison.csv").read_text().splitlines()))
-    assert [bool(row["snr_db"]) for row in rows] == [True] * 6 + [False] * 3
-    assert (tmp_path / "comparison.png").stat().st_size > 10_000
+    assert [bool(row["snr_db"]) for row in rows] == [True] * 6
+    for name in ("comparison.png", "comparison plots.png"):
+        assert (tmp_path / name).stat().st_size > 10_000
 
 
 def test_bad_strengths_are_a_notification(comparer, notices):

@@ -26,7 +26,8 @@ def manifest():
 
 def test_a_drop_opens_every_position_side_by_side(tmp_path):
     instruments.nd2(tmp_path / "a.nd2", DATA, (460.0, 520.0))
-    second, first = ViewerModel().open(tmp_path / "a.nd2", plugin=None)
+    second, _, first, green = ViewerModel().open(tmp_path / "a.nd2", plugin=None)
+    np.testing.assert_array_equal(green.data, DATA[0, 0, :, 1])
     stack = layers.stack_of(second)
     assert (stack.axes, stack.pixel_size_um, stack.optics[1].emission_nm) == ("ZCYX", SIZES, 520)
     assert (first.translate[-1], second.translate[-1], stack.path.name) == (0, 500, "a.nd2:2")

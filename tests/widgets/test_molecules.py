@@ -119,7 +119,7 @@ def test_compare_sets_methods_side_by_side(panel, make, wait):
     truth, compare = panel.viewer.add_points(data, **settings), make(ComparePanel, panel.viewer)
     for name, box in compare.methods.boxes.items():
         box.setChecked(name in ("auto", "cel0"))
-    compare.count.value, compare.truth.value = 1, truth
+    compare.count.value, compare.truth.value, compare.view.value = 1, truth, "layers"
     compare.run()
     wait(compare)
     cells = [cell for _, _, cell in compare.sweep.cells()]

@@ -261,7 +261,7 @@ def test_a_real_stack_runs_with_its_own_calibration(panel, viewer, wait, shared)
     panel.recipe = recipe(invprob.Widefield(na=1.4, wavelength="460,520,600"))
     click(panel.run_button)
     wait(panel)
-    assert viewer.layers[-1].scale == pytest.approx([1, 0.1325, 0.1325], rel=1e-3)
+    assert viewer.layers[-1].scale == pytest.approx([0.1325, 0.1325], rel=1e-3)
     assert len({estimate["lam"] for estimate in viewer.layers[-1].metadata["estimates"]}) == 3
 
 

@@ -52,7 +52,7 @@ def test_p_is_live_and_can_be_compared(qtbot, panel, viewer, wait, notices):
     qtbot.addWidget(compare)
     for name, box in compare.regularizers.boxes.items():
         box.setChecked(name == "tvp")
-    compare.count.value = 1
+    compare.count.value, compare.view.value = 1, "layers"
     compare.run()
     wait(compare)
     assert [c.label for c in compare.grid.layers] == ["tvp1", "tvp0.9", "tvp0.7", "tvp0.4"]

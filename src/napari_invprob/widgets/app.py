@@ -6,7 +6,7 @@ import napari
 
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import dock
-from napari_invprob.widgets.layers import add_stack
+from napari_invprob.widgets.layers import add_all, overlay_data
 from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 
@@ -14,7 +14,7 @@ def open_viewer(stacks: Sequence[Stack] = ()) -> tuple[napari.Viewer, Reconstruc
     """On these stacks, or on a sample."""
     viewer = napari.Viewer()
     for stack in stacks:
-        add_stack(viewer, stack)
+        add_all(viewer, overlay_data(stack))
     if not stacks:
         viewer.open_sample("napari-invprob", "cell")
     return viewer, dock.show(viewer)

@@ -24,7 +24,7 @@ class SharedContrast:
     """
 
     def __init__(self, viewer: ViewerModel, source: Image) -> None:
-        self.viewer, self.source, self.stack = viewer, source, layers.stack_of(source)
+        self.viewer, self.source, self.stack = viewer, source, layers.own_stack(source)
         self.others: list[Image] = []
         axis = None if source.rgb else self.stack.channel_axis
         self._axis = self.stack.axes.index(axis) if axis and self.stack.channels > 1 else None
@@ -112,6 +112,13 @@ class SharedContrast:
         if white or dim:
             look["contrast_limits"] = limits
             self._apply()
+
+    def gain(self) -> float:
+        """The round factor by which the data would fill the range of the channel on show, if they
+        are too dark to see beside their result; else 1."""
+        low, high = self.source.contrast_limits
+        used = self._limits_of_data(self._channel)[1] - low
+        return float(int((high - low) / used)) if 0 < 2 * used < high - low else 1.0
 
     def _limits_of_data(self, channel: int) -> Limits:
         if channel not in self._of_data:

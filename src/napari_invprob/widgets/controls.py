@@ -1,6 +1,7 @@
 """Small controls that the panels share."""
 
 import math
+import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,10 +12,11 @@ from magicgui.widgets import ComboBox, Container, Label, PushButton, Slider
 from matplotlib import colormaps
 from napari.components import ViewerModel
 from napari.layers import Labels
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import QTimer, Signal
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import (
     QAbstractItemView,
+    QApplication,
     QCheckBox,
     QComboBox,
     QFileDialog,
@@ -33,11 +35,18 @@ from napari_invprob.io.table import shown
 from napari_invprob.points import Points, Sources
 from napari_invprob.settings import Choice
 from napari_invprob.stack import Stack
-from napari_invprob.widgets.layers import images, stack_of
+from napari_invprob.widgets.layers import inputs, stack_of, title_of
 from napari_invprob.widgets.origins import pixels_of
 
 IMAGE_FILES = f"Images ({' '.join('*' + suffix for suffix in io.SUFFIXES)})"
 TABLE_FILES = f"Tables ({' '.join('*' + suffix for suffix in io.TABLE_SUFFIXES)})"
+PICTURE_FILES = "PNG (*.png);;PDF (*.pdf);;SVG (*.svg)"
+_FORMATS: dict[type, dict[str, str]] = {
+    Stack: {".tif": "TIFF for Fiji", ".ome.tif": "OME-TIFF", ".ome.zarr": "OME-Zarr"}
+    | {".npy": "NumPy", ".nii": "NIfTI", ".nii.gz": "Compressed NIfTI", ".fits": "FITS"},
+    Points: {".csv": "ThunderSTORM", ".hdf5": "Picasso"},
+    Sources: {".csv": "Table"},
+}
 
 
 def row(*widgets: Any, label: str = "") -> Container:
@@ -72,23 +81,53 @@ def pixmap(values: np.ndarray) -> QPixmap:
     return QPixmap.fromImage(QImage(colours, width, height, QImage.Format.Format_RGBA8888).copy())
 
 
+def copy(text: str) -> None:
+    clipboard: Any = QApplication.clipboard()
+    clipboard.setText(text)
+
+
 def ask_open(parent: QWidget, title: str, kinds: str) -> list[Path]:
     return [Path(name) for name in QFileDialog.getOpenFileNames(parent, title, "", kinds)[0]]
 
 
 def ask_save(parent: QWidget, title: str, name: str, kinds: str) -> Path | None:
-    """The dialog itself asks before it lets a file be replaced."""
-    dialog = QFileDialog(parent, title, "", kinds)
+    """`name` may have a folder, in which the dialog starts. The name takes the ending of the kind
+    of file that is chosen. The dialog itself asks before it lets a file be replaced."""
+    dialog = QFileDialog(parent, title, str(Path(name).parent), kinds)
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
     dialog.setDefaultSuffix(Path(name).suffix[1:])
-    dialog.selectFile(name)
+    dialog.selectFile(Path(name).name)
+
+    def chosen(kind: str) -> None:
+        ending, typed = re.findall(r"\*\.([\w.]+)", kind)[0], dialog.selectedFiles() or [name]
+        dialog.setDefaultSuffix(ending)
+        dialog.selectFile(f"{io.stem(Path(typed[0]))}.{ending}")
+
+    dialog.filterSelected.connect(chosen)
     return Path(dialog.selectedFiles()[0]) if dialog.exec() else None
 
 
-def save_result(parent: QWidget, result: Stack | Points | Sources) -> Path | None:
-    """Gives the file, unless the user cancelled."""
-    kinds = "Images (*.tif *.npy)" if isinstance(result, Stack) else "Tables (*.csv *.hdf5)"
-    if path := ask_save(parent, "Save", result.name + io.suffix_for(result), kinds):
+def beside(data: Stack | None, name: str) -> str:
+    """The name of a file in the folder of the data, if they have one."""
+    name = re.sub(r"[/\\]", "_", name)
+    return str(io.parted(data.path)[0].parent / name) if data and data.path else name
+
+
+def kinds_for(kind: type, usual: str) -> str:
+    """For a dialog: every format that holds this kind of result, the usual one first."""
+    formats = sorted(_FORMATS[kind].items(), key=lambda item: item[0] != usual)
+    return ";;".join(f"{title} (*{ending})" for ending, title in formats)
+
+
+def save_result(
+    parent: QWidget, result: Stack | Points | Sources, data: Stack | None = None
+) -> Path | None:
+    """The dialog starts beside the `data`. Gives the file, unless the user cancelled."""
+    usual = io.suffix_for(result)
+    name, kinds = beside(data, result.name + usual), kinds_for(type(result), usual)
+    if path := ask_save(parent, "Save", name, kinds):
+        if data and data.path and path.resolve() in map(Path.resolve, io.files_of(data.path)):
+            raise InputError(f"{path} holds the raw data. Choose another name.")
         if not isinstance(result, Stack) and not path.exists():
             io.check_table_output(path, overwrite=False)  # Nobody was asked about its companion.
         io.write(path, result, overwrite=True)
@@ -98,8 +137,18 @@ def save_result(parent: QWidget, result: Stack | Points | Sources) -> Path | Non
 class Ticks(QGroupBox):
     """A tick for each option of a family."""
 
-    def __init__(self, title: str, family: type[Choice], ticked: tuple[str, ...] = ()) -> None:
+    changed = Signal()
+
+    def __init__(
+        self,
+        title: str,
+        family: type[Choice],
+        ticked: tuple[str, ...] = (),
+        others: Sequence[type[Choice]] = (),
+    ) -> None:
+        """`others` are options of another family that stand beside them."""
         super().__init__(title)
+        self._others = {option.name: option for option in others}
         self.setToolTip("With none ticked, the one in the Reconstruct panel is used.")
         self.boxes: dict[str, QCheckBox] = {}
         self._grid, self._family = QGridLayout(self), family
@@ -110,10 +159,11 @@ class Ticks(QGroupBox):
             self.boxes[name].setChecked(True)
 
     def offer(self, names: Sequence[str]) -> None:
-        for name, option in self._family.options.items():
+        for name, option in (self._family.options | self._others).items():
             if option.label != "Automatic" and name not in self.boxes:
                 self.boxes[name] = QCheckBox(option.label, self)
                 self.boxes[name].setToolTip(f"<p>{option.summary()}</p>")
+                self.boxes[name].toggled.connect(self.changed)
         self._offered = [name for name in names if name in self.boxes]
         for name, box in self.boxes.items():
             self._grid.removeWidget(box)
@@ -171,7 +221,7 @@ class LayerBox(ComboBox):
         self,
         viewer: ViewerModel,
         fixed: Sequence[tuple[str, Any]] = (),
-        offered: Callable[[ViewerModel], Sequence[Any]] = images,
+        offered: Callable[[ViewerModel], Sequence[Any]] = inputs,
         **settings: Any,
     ) -> None:
         self._viewer, self.fixed, self.offered = viewer, list(fixed), offered
@@ -179,7 +229,7 @@ class LayerBox(ComboBox):
         narrow(self)
 
     def _entries(self, _: object = None) -> list[tuple[str, Any]]:
-        return [*self.fixed, *((layer.name, layer) for layer in self.offered(self._viewer))]
+        return [*self.fixed, *((title_of(layer), layer) for layer in self.offered(self._viewer))]
 
     def reset_choices(self, *_: Any) -> None:
         """Unlike magicgui's, this keeps the selection when its layer is renamed."""
@@ -194,7 +244,7 @@ class LayerBox(ComboBox):
 
 
 def _images_and_labels(viewer: ViewerModel) -> list[Any]:
-    return [*images(viewer), *(layer for layer in viewer.layers if isinstance(layer, Labels))]
+    return [*inputs(viewer), *(layer for layer in viewer.layers if isinstance(layer, Labels))]
 
 
 class ImagePicker(Container):
@@ -255,49 +305,90 @@ class ImagePicker(Container):
             self._box.native.setCurrentIndex(0)
 
 
+type Strength = float | tuple[float, ...]
+
+
 class StrengthSlider(Container):
-    """Two decades either side of the automatic λ, with the real λ written beside it."""
+    """Two decades either side of the automatic λ, with the real λ written beside it. It moves the
+    channel that is chosen in its `channel` box, or all by the same factor."""
 
     _PER_DECADE = 50
     _REACH = 2 * _PER_DECADE
 
     def __init__(self, on_move: Callable[[], object], tooltip: str) -> None:
         reach = self._REACH
-        self._unit, self._on_move = math.nan, on_move
-        self._strength: float = 1.0
+        self._unit, self._shown, self._on_move = math.nan, 0, on_move
+        self._strength: Strength = 1.0
         self.slider = Slider(value=0, min=-reach, max=reach, readout=False, tooltip=tooltip)
         self.readout = Label(
             tooltip="The weight of the regularizer, and its multiple of the automatic one."
         )
         self.readout.native.setFixedWidth(160)
-        super().__init__(widgets=[self.readout, self.slider], layout="horizontal", labels=False)
-        self.margins = (0, 0, 0, 0)
+        self._names: list[str] = []
+        self.channel = narrow(ComboBox(choices=self._entries, tooltip="The channel to move."))
+        self.channel.native.setFixedWidth(76)
+        widgets = [self.readout, self.channel, self.slider]
+        super().__init__(widgets=widgets, layout="horizontal", labels=False)
+        self.margins, self.channel.visible = (0, 0, 0, 0), False
         self.slider.changed.connect(self._moved)
+        self.channel.changed.connect(lambda: setattr(self, "strength", self._strength))
         self._write()
 
+    def _entries(self, _: object = None) -> list[tuple[str, int]]:
+        return [("All", -1), *((name, k) for k, name in enumerate(self._names))]
+
+    def offer(self, stack: Stack | None) -> None:
+        """The channels of these data. Coils count as one."""
+        count = stack.channels if stack and not stack.is_complex else 1
+        known = stack.channel_names if stack and stack.channel_names else [""] * count
+        self._names = [f"{k + 1} {known[k]}".strip() for k in range(count)]
+        with self.channel.changed.blocked():
+            self.channel.choices = []
+            self.channel.choices = self._entries
+        self.channel.visible, self.strength = count > 1, self._strength
+
     @property
-    def strength(self) -> float:
+    def strength(self) -> Strength:
         """Exactly what was set, even if that lies between two stops or beyond the ends."""
         return self._strength
 
     @strength.setter
-    def strength(self, value: float) -> None:
+    def strength(self, value: Strength) -> None:
         self._strength = value
         with self.slider.changed.blocked():
-            stop = round(self._PER_DECADE * math.log10(max(value, 1e-9)))
+            stop = round(self._PER_DECADE * math.log10(self._level(value)))
             self.slider.value = min(max(stop, -self._REACH), self._REACH)
         self._write()
 
-    def calibrate(self, lam_at_one: float) -> None:
-        """NaN while it is not known."""
-        self._unit = lam_at_one
+    def _each(self, strength: Strength) -> np.ndarray:
+        return np.resize(np.maximum(strength, 1e-9), max(len(self._names), 1))
+
+    def _level(self, strength: Strength) -> float:
+        """The strength of the chosen channel, or the geometric mean of all."""
+        each, k = self._each(strength), self.channel.value
+        return float(np.exp(np.log(each).mean()) if k < 0 else each[k])
+
+    def scaled(self, strength: Strength, factor: float) -> Strength:
+        """With the chosen channel's, or all, multiplied by the factor."""
+        chosen = self.channel.value
+        each = [
+            float(f"{one * factor:.3g}") if chosen in (-1, k) else float(one)
+            for k, one in enumerate(self._each(strength))
+        ]
+        return each[0] if len(set(each)) == 1 else tuple(each)
+
+    def calibrate(self, lam_at_one: float, channel: int = 0) -> None:
+        """The automatic λ of the channel on show. It is NaN while it is not known."""
+        self._unit, self._shown = lam_at_one, channel
         self._write()
 
     def _moved(self, stop: int) -> None:
-        self._strength = float(f"{10 ** (stop / self._PER_DECADE):.3g}")
+        factor = 10 ** (stop / self._PER_DECADE) / self._level(self._strength)
+        self._strength = self.scaled(self._strength, factor)
         self._write()
         self._on_move()
 
     def _write(self) -> None:
-        lam = "auto" if math.isnan(self._unit) else f"{self._unit * self._strength:.3g}"
-        self.readout.value = f"λ = {lam}  (×{self._strength:g})"
+        own = np.resize(self._strength, self._shown + 1)[self._shown]
+        lam = "auto" if math.isnan(self._unit) else f"{self._unit * own:.3g}"
+        self.readout.value = f"λ = {lam}  (×{own:g})"

@@ -154,5 +154,5 @@ def _series(layer: Image) -> Stack | None:
         return (
             Stack(layer.data[0], axes, name=layer.name, metadata=layer.metadata) if known else None
         )
-    stack = layers.stack_of(layer) if layer.ndim <= 5 else None
+    stack = layers.own_stack(layer) if layer.ndim <= 5 else None
     return stack if stack and "T" in stack.axes and not stack.is_complex else None

@@ -7,7 +7,7 @@ from napari.layers import Image, Points, Shapes
 from napari_invprob.errors import InputError
 from napari_invprob.inputs.images import InlineImage
 from napari_invprob.stack import Stack
-from napari_invprob.widgets.layers import stack_of, visible_region
+from napari_invprob.widgets.layers import own_stack, visible_region
 
 _AROUND_A_CLICK = 7  # Pixels.
 _MOST = 16
@@ -24,7 +24,7 @@ def cut(viewer: ViewerModel, image: Image) -> tuple[InlineImage, ...]:
     chosen = sorted(marks.selected_data) or range(len(marks.data))
     if len(chosen) > _MOST:
         raise InputError(f"That would be {len(chosen)} kernels. Select up to {_MOST} marks.")
-    stack, cuts = stack_of(image), []
+    stack, cuts = own_stack(image), []
     plane = {a: part.start for a, part in visible_region(viewer, image, stack.axes).items()}
     lateral = [stack.axes.index(axis) for axis in "YX"]
     for index in chosen:

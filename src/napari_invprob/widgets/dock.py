@@ -11,6 +11,8 @@ from napari.components import ViewerModel
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QLabel, QSizePolicy, QTabWidget, QVBoxLayout, QWidget
 
+from napari_invprob.points import Points
+from napari_invprob.widgets import layers, points
 from napari_invprob.widgets.batch import BatchPanel
 from napari_invprob.widgets.compare import ComparePanel
 from napari_invprob.widgets.compiler import Compiler
@@ -47,7 +49,24 @@ class Tabs(QTabWidget):
         self.main: ReconstructPanel = self.open("Reconstruct")
         self.compiler = Compiler(self, lambda: any(p.worker.busy for p in self.panels.values()))
         self.currentChanged.connect(lambda index: self.open(self.tabText(index)))
+        self.main.needed.connect(lambda: self.open("Reconstruct"))
+        self.main.job_changed.connect(self._tidy)
+        viewer.layers.events.inserted.connect(self._tidy)
+        viewer.layers.events.removed.connect(self._tidy)
+        self._tidy()
         _all_tabs.add(self)
+
+    def _tidy(self, _: object = None) -> None:
+        """Hide the tabs that have nothing to work on. The menu still opens them."""
+        stacks = (layers.own_stack(one) for one in layers.images(self.viewer) if one.ndim <= 5)
+        job = self.main.job
+        wanted = {
+            "Beads": "psf" in job.views or job.optical,
+            "Molecules": job.outputs[0].kind is Points or bool(points.tables(self.viewer)),
+            "Curves": not job.framewise and any("T" in stack.axes for stack in stacks),
+        }
+        for index, name in enumerate(TABS):
+            self.setTabVisible(index, wanted.get(name, True) or index == self.currentIndex())
 
     @staticmethod
     def of(viewer: ViewerModel) -> Tabs:
@@ -60,6 +79,7 @@ class Tabs(QTabWidget):
             page: Any = self.widget(index)
             self.panels[name] = TABS[name](self.viewer)
             page.layout().addWidget(self.panels[name])
+        self.setTabVisible(index, True)
         self.setCurrentIndex(index)
         return self.panels[name]
 

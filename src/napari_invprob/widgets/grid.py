@@ -8,11 +8,19 @@ from napari.components import ViewerModel
 from napari.experimental import link_layers
 from napari.layers import Image
 
+from napari_invprob.engine.report import amount
 from napari_invprob.engine.sweep import Column, Sweep
+from napari_invprob.io.lazy import taken
 from napari_invprob.jobs.outputs import Picture
-from napari_invprob.widgets import layers
+from napari_invprob.widgets import layers, origins
 from napari_invprob.widgets.contrast import LOOK, SharedContrast
-from napari_invprob.widgets.results import fit_channels, limits_of, look_of, placement_of
+from napari_invprob.widgets.results import (
+    fit_channels,
+    limits_of,
+    look_of,
+    placement_of,
+    split_axis,
+)
 
 
 class Grid:
@@ -22,8 +30,8 @@ class Grid:
         self, viewer: ViewerModel, source: Image, truth: Any, titles: Mapping[str, str]
     ) -> None:
         """`titles` are by the labels of the columns."""
-        self.viewer, self.source, self.titles = viewer, source, titles
-        self._beside = [source, *([truth] if isinstance(truth, Image) else [])]
+        self.viewer, self.source, self.titles, self._truth = viewer, source, titles, truth
+        self._beside, self._channel = [source], 0
         self.layers: dict[Column, layers.LiveLayer] = {}
         self._revisions: dict[Column, int] = {}
         self._changed: list[tuple[Any, str, Any]] = []
@@ -36,7 +44,11 @@ class Grid:
             setattr(owner, name, value)
 
     def _enter(self, sweep: Sweep) -> None:
-        viewer, camera = self.viewer, self.viewer.scene.camera
+        """Of an overlay, it shows the channel that the user is working on."""
+        viewer, camera, group = self.viewer, self.viewer.scene.camera, origins.group_of(self.source)
+        self._channel = group.current if group else 0
+        shown = [self.source, *([self._truth] if isinstance(self._truth, Image) else [])]
+        self._beside = [origins.siblings(x, viewer.layers).get(self._channel, x) for x in shown]
         self._set(camera, zoom=camera.zoom, center=camera.center)
         self._set(viewer.dims, point=viewer.dims.point, axis_labels=viewer.dims.axis_labels)
         self._set(viewer.layers.selection, active=viewer.layers.selection.active)
@@ -45,9 +57,9 @@ class Grid:
             if layer in self._beside:
                 self._set(layer.name_overlay, visible=True, gridded=True)
         if not sweep.plan.layout.aligned:
-            self.source.visible = False
+            self._beside[0].visible = False
         elif sweep.shown.contrast == "own" and sweep.shown is sweep.plan.job.outputs[0]:
-            self._contrast = SharedContrast.of(viewer, self.source)
+            self._contrast = SharedContrast.of(viewer, self._beside[0])
             self._looks = self._contrast.state()
             for truth in self._beside[1:]:
                 self._set(truth, **{name: getattr(truth, name) for name in LOOK})
@@ -81,24 +93,24 @@ class Grid:
             self._enter(sweep)
         others, new = self.shown(), column not in self.layers
         look = look_of(sweep.shown) | {"visible": True}
-        live = self.layers.setdefault(column, layers.LiveLayer(self.viewer, self.source, **look))
+        live = self.layers.setdefault(
+            column, layers.LiveLayer(self.viewer, self._beside[0], **look)
+        )
         if not new and not live.present:
             return  # The user deleted it.
         # The layers share their contrast, and the first solve of the first one sets it.
         leads = (not others or others[0] is live.layer) and (new or not column.cells)
         sample = sweep.contrast_sample if leads and (new or not self._contrast) else None
         limits = None if sample is None else limits_of(sweep.shown, sample, self.source)
-        data, where = (
-            _placed(self.source, sweep, column)
-            if live.layer is None or np.iscomplexobj(column.images)
-            else (live.layer.data, {})
-        )
+        data, where = _placed(self.source, self._channel, sweep, column)
         layer = live.show(data, self.titles[column.label], where, limits)
         if self._contrast:
             self._contrast.join(layer)
             if leads or (column is sweep.columns[0] and len(column.cells) <= 1):
                 image = sweep.blank.images[sweep.shown.name]
                 image = image.replace(data=column.images[sweep.centre])
+                if axis := split_axis(self.source, sweep.plan.layout, image):
+                    image = image.part({axis: self._channel})
                 fit_channels(self._contrast, image, sweep.region)
         if not new:
             return
@@ -130,18 +142,23 @@ class Grid:
         for column, live in self.layers.items() if index is not None else ():
             if live.present:
                 cell = column.cells.get(index or 0)
-                lam = f"  λ = {cell.lam:.3g}" if cell and not cell.error else ""
+                lam = f"  {amount(column, cell)}" if cell else ""
                 star = "★ " * (favoured == (column, index))
                 live.layer.name = star + self.titles[column.label] + lam
                 live.layer.metadata = dict(cell.metadata) if cell else {}
 
 
-def _placed(source: Image, sweep: Sweep, column: Column) -> tuple[np.ndarray, dict[str, Any]]:
+def _placed(
+    source: Image, channel: int, sweep: Sweep, column: Column
+) -> tuple[np.ndarray, dict[str, Any]]:
     """The array of a column's layer, and its placement. A picture shows on every frame."""
     layout, blank = sweep.plan.layout, sweep.blank.images[sweep.shown.name]
     where = placement_of(sweep.shown, blank, source, layout, sweep.region, lead="λ")
     if not isinstance(sweep.shown, Picture):
+        if axis := split_axis(source, layout, blank):
+            return taken(column.images, 1 + blank.axes.index(axis), channel, ""), where
         return column.images, where
-    (count, *picture), others = column.images.shape, layout.data.shape[: source.ndim - 2]
+    axes = origins.shown_axes(source, layout.data.axes)[: source.ndim - 2]
+    (count, *picture), others = column.images.shape, [layout.data.sizes[axis] for axis in axes]
     shown = column.images.reshape(count, *[1] * len(others), *picture)
     return np.broadcast_to(shown, (count, *others, *picture)), where

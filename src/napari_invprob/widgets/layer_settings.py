@@ -9,7 +9,7 @@ from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.recipe import Acquisition, Recipe
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import layers
-from napari_invprob.widgets.controls import StrengthSlider
+from napari_invprob.widgets.controls import Strength, StrengthSlider
 from napari_invprob.widgets.form import Form, FormState
 
 
@@ -26,7 +26,7 @@ class LayerSettings:
     def __init__(self, form: Form[Recipe], strength: StrengthSlider) -> None:
         self._form, self._strength = form, strength
         self.layer: Image | None = None
-        self.kept: dict[Image, tuple[FormState, float]] = {}
+        self.kept: dict[Image, tuple[FormState, Strength]] = {}
         self.wish = self._job.name
         """The job that the user last asked for."""
         self._last_kind: object = None

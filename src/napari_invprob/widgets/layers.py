@@ -1,6 +1,7 @@
 """Between napari's image layers and stacks."""
 
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from napari.layers import Image, Layer
 
 from napari_invprob import io
 from napari_invprob.errors import InputError, warn
+from napari_invprob.io.lazy import taken
 from napari_invprob.stack import AXES, Stack, assumed_axes
 from napari_invprob.widgets import origins
 from napari_invprob.widgets.origins import Origin
@@ -19,18 +21,49 @@ LayerData = tuple[Any, dict[str, Any], str]
 _AXIS_WORDS = {"TIME": "T", "FRAME": "T", "CHANNEL": "C", "DEPTH": "Z", "ROW": "Y", "COLUMN": "X"}
 _NEUTRAL = {"scale": 1.0, "translate": 0.0, "units": "pixel"}
 _MOST_LAYERS = 24
+_MOST_CHANNELS = 7  # In an overlay. More lie along a slider.
+_CHECKED = 300_000  # The most samples of a layer that are checked for a change in place.
+TYPED = "_invprob_scale"
+"""The attribute in which a layer keeps its own scale and units, and the scale that it was given."""
 
 
 def images(viewer: ViewerModel) -> list[Image]:
     return [layer for layer in viewer.layers if isinstance(layer, Image)]
 
 
+def inputs(viewer: ViewerModel) -> list[Image]:
+    """One layer for each stack: of channels, the lowest in the list."""
+    found: dict[object, Image] = {}
+    for layer in images(viewer):
+        found.setdefault(origins.group_of(layer) or layer, layer)
+    return list(found.values())
+
+
+def title_of(layer: Layer) -> str:
+    return group.stack.name if (group := origins.group_of(layer)) else layer.name
+
+
 def stack_of(layer: Image) -> Stack:
-    """The layer at full resolution, with none of its data loaded.
+    """The layer at full resolution, with none of its data loaded. The layer of one channel of a
+    file stands for all its channels.
 
     Axes and pixel sizes are the layer's own; where it has none, those of its origin. Failing that,
     a scale without units is taken as micrometres, as readers of microscopes' files mean it.
     """
+    own = own_stack(layer)
+    if not (group := origins.group_of(layer)):
+        return own
+    place = group.stack.axes.index("C")
+    return group.stack.replace(
+        axes=f"{own.axes[:place]}C{own.axes[place:]}",
+        pixel_size_um=own.pixel_size_um,
+        frame_interval_s=own.frame_interval_s,
+        metadata=own.metadata,
+    )
+
+
+def own_stack(layer: Image) -> Stack:
+    """`stack_of`, for just what this layer holds."""
     data, origin = origins.pixels_of(layer), origins.origin_of(layer)
     if origin:
         stack = origin.stack
@@ -45,7 +78,7 @@ def stack_of(layer: Image) -> Stack:
             axes=axes, assumed=bool(origin) and stack.assumed and stack.axes == axes
         )
     sizes, bare = dict(stack.pixel_size_um), has_bare_scale(layer, stack.axes)
-    for axis, scale, unit in zip(stack.axes, layer.scale, layer.units, strict=False):
+    for axis, scale, unit in zip(stack.axes, *own_scale(layer), strict=False):
         if axis in "ZYX" and unit.is_compatible_with("micrometer"):
             sizes[axis] = (abs(float(scale)) * unit).m_as("micrometer")
         elif axis in "ZYX" and bare and (axis != "Z" or scale != 1):
@@ -58,11 +91,27 @@ def stack_of(layer: Image) -> Stack:
     )
 
 
+def mark_of(layer: Image) -> object:
+    """It changes with the layer's data, also in place, and with their axes and pixel sizes."""
+    stack, check = stack_of(layer), 0
+    if isinstance(stack.data, np.ndarray):
+        step = max(round((stack.data.size / _CHECKED) ** (1 / 2)), 1)
+        sample = stack.data[*(slice(None, None, step if a in "YX" else 1) for a in stack.axes)]
+        check = zlib.crc32(np.ascontiguousarray(sample).view(np.uint8))
+    return id(stack.data), stack.axes, stack.pixel_size_um, check
+
+
+def own_scale(layer: Layer) -> tuple[Any, Any]:
+    """The layer's scale and units, apart from any pixel size that was typed into the panel."""
+    before, after = getattr(layer, TYPED, (((), ()), ()))
+    return before if np.array_equal(layer.scale, after) else (layer.scale, layer.units)
+
+
 def has_bare_scale(layer: Image, axes: str) -> bool:
     """Whether all that tells its pixel size is a scale without units."""
-    origin, x = origins.origin_of(layer), axes.index("X")
-    known = bool(origin and origin.stack.pixel_size_um)
-    return not known and layer.scale[x] != 1 and not layer.units[x].is_compatible_with("micrometer")
+    origin, x = origins.origin_of(layer), origins.shown_axes(layer, axes).index("X")
+    known, (scale, units) = bool(origin and origin.stack.pixel_size_um), own_scale(layer)
+    return not known and scale[x] != 1 and not units[x].is_compatible_with("micrometer")
 
 
 def metadata_of(stack: Stack, shown: Any = None) -> dict[str, Any]:
@@ -91,11 +140,40 @@ def layer_data(stack: Stack, **extra: Any) -> LayerData:
     return shown, settings | extra, "image"
 
 
+def overlay_data(stack: Stack, **extra: Any) -> list[LayerData]:
+    """A layer for each channel, in colours that add up; or the one layer of any other stack."""
+    plain = stack.channel_axis != "C" or stack.assumed or stack.is_complex
+    if plain or not 1 < stack.channels <= _MOST_CHANNELS:
+        return [layer_data(stack, **extra)]
+    group, found = origins.Channels(stack), []
+    middle = {a: 0 if a == "T" else n // 2 for a, n in stack.sizes.items() if a not in "YX"}
+    sparse = {axis: slice(None, None, 1 + stack.sizes[axis] // 512) for axis in "YX"}
+    for k in range(stack.channels):
+        own = channel_stack(stack, "C", k)
+        data, settings, kind = layer_data(own)
+        settings["metadata"][origins.KEY] = Origin(own, data, group, k)
+        plane = np.nan_to_num(stack.load(middle | sparse | {"C": k}, "YX"))
+        look = {"colormap": stack.colour_of(k), "contrast_limits": contrast_of(plane)}
+        settings |= extra | look | {"blending": "additive"}
+        if stack.fluorescent and k not in stack.fluorescent:  # A lamp would outshine the dyes.
+            settings |= {"visible": False, "colormap": "gray"}
+        found.append((data, settings, kind))
+    return found
+
+
+def channel_stack(stack: Stack, axis: str, k: int) -> Stack:
+    """One index along the axis of the channels, under a name of its own. Nothing is loaded."""
+    data = taken(stack.data, stack.axes.index(axis), k, stack.name)
+    own = origins.described(stack).part({axis: k})
+    label = (own.channel_names and own.channel_names[0]) or f"channel {k + 1}"
+    return own.replace(data=data, name=f"{stack.name} {label}")
+
+
 def file_layers(path: Path) -> list[LayerData]:
     """A layer for each series of a file. Tiles lie side by side, and of others the first shows."""
     parts = io.parts_of(path)
     if len(parts) == 1:
-        return [layer_data(io.for_viewing(path))]
+        return overlay_data(io.for_viewing(path))
     stacks, errors = [], []
     for part in parts[:_MOST_LAYERS]:
         try:
@@ -110,14 +188,14 @@ def file_layers(path: Path) -> list[LayerData]:
         warn(cause, reason, code="several-series")
     corners = np.array([[own.position_um.get(a, 0.0) for a in "YX"] for own in stacks])
     tiled = len(np.unique(corners, axis=0)) == len(stacks)
-    found = []
+    found: list[LayerData] = []
     for stack, corner in zip(stacks, corners - corners[0], strict=True):
-        data, settings, kind = layer_data(stack, visible=tiled or stack is stacks[0])
-        if tiled and {*"YX"} <= set(stack.pixel_size_um):
+        own = overlay_data(stack, visible=tiled or stack is stacks[0])
+        for _, settings, _ in own if tiled and {*"YX"} <= set(stack.pixel_size_um) else ():
             shift = dict(zip("YX", corner, strict=True))
             settings["translate"] = [shift.get(axis, 0.0) for axis in settings["axis_labels"]]
-        found.append((data, settings, kind))
-    return found[::-1]
+        found = own + found
+    return found
 
 
 def reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
@@ -130,6 +208,10 @@ def reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
 def add_stack(viewer: ViewerModel, stack: Stack, **extra: Any) -> Image:
     data, settings, _ = layer_data(stack, **extra)
     return viewer.add_image(data, **settings)
+
+
+def add_all(viewer: ViewerModel, contents: Sequence[LayerData]) -> list[Any]:
+    return [viewer.add_layer(Layer.create(*content)) for content in contents]
 
 
 def placement(source: Layer, region: Mapping[str, slice]) -> dict[str, Any]:
@@ -185,7 +267,7 @@ def move(layer: Layer, where: Mapping[str, Any]) -> None:
 
 def visible_region(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, slice]:
     """The part of the layer that is on the canvas, by axis letter."""
-    dims, camera = viewer.dims, viewer.scene.camera
+    dims, camera, axes = viewer.dims, viewer.scene.camera, origins.shown_axes(layer, axes)
     shown = list(dims.displayed)
     corners = np.tile(np.array(dims.point, float), (4, 1))
     if dims.ndisplay == 2:
@@ -268,7 +350,7 @@ class LiveLayer(Live):
             self._limits = tuple(self.layer.contrast_limits)
             return self.layer
         layer = self.layer
-        if layer.data is data:
+        if layer.data is data or _same_memory(layer.data, data):
             layer.refresh(thumbnail=False, extent=False, highlight=False)
         else:
             move(layer, where)
@@ -280,6 +362,12 @@ class LiveLayer(Live):
             layer.contrast_limits = limits
             self._limits = tuple(layer.contrast_limits)
         return layer
+
+
+def _same_memory(a: Any, b: Any) -> bool:
+    """Whether two views, as of one channel of a result, show the same values."""
+    arrays = isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
+    return arrays and a.__array_interface__ == b.__array_interface__
 
 
 def _differ(new: tuple[float, float], old: Any) -> bool:

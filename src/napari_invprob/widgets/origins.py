@@ -4,15 +4,16 @@ That survives Duplicate and Split Stack, which hand on a layer's metadata and li
 """
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from napari_invprob import io
 from napari_invprob.errors import InputError, findings_to
@@ -23,12 +24,23 @@ _ORDERS = ("TZCYXS", "TCZYXS", "CTZYXS")  # Those in which readers give the axes
 _MOST_SERIES = 32
 
 
+@dataclass(eq=False)
+class Channels:
+    """A stack of which each channel has a layer, without the axis C."""
+
+    stack: Stack
+    current: int = 0
+    """The channel whose λ, PSF and threshold the panel shows."""
+
+
 class Origin(NamedTuple):
     """`stack` has the values that `shown` stands for, such as complex ones. Without `shown`, it
     only describes the layer."""
 
     stack: Stack
     shown: Any = None
+    group: Channels | None = None
+    channel: int = 0
 
 
 def pixels_of(layer: Image) -> Any:
@@ -44,6 +56,27 @@ def origin_of(layer: Image) -> Origin | None:
     if found:
         layer.metadata = {**layer.metadata, KEY: found}  # Its copies may share the old mapping.
     return found
+
+
+def group_of(layer: Layer) -> Channels | None:
+    """The stack of which the layer is one channel. A copy of the layer stands alone."""
+    known = layer.metadata.get(KEY)
+    return known.group if known and known.shown is layer.data else None
+
+
+def siblings(layer: Image, among: Iterable[Layer]) -> dict[int, Image]:
+    """The layer of each channel of its stack, as far as they are `among` these."""
+    if not (group := group_of(layer)):
+        return {0: layer}
+    return {one.metadata[KEY].channel: one for one in (layer, *among) if group_of(one) is group}
+
+
+def shown_axes(layer: Image, axes: str) -> str:
+    """Of the axes of the layer's stack, those that the layer has."""
+    group = group_of(layer)
+    if group and len(axes) == len(group.stack.axes):
+        return axes.replace(axes[group.stack.axes.index("C")], "")
+    return axes
 
 
 def described(stack: Stack) -> Stack:

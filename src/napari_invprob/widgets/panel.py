@@ -108,15 +108,22 @@ class Panel(QWidget):
             layout.addWidget(getattr(widget, "native", widget))
 
     def place_form(self, *forms: Form[Any], extras: Sequence[Any] = ()) -> None:
-        self._forms, self.advanced = forms, QPushButton()
-        self.advanced.setCheckable(True)
-        self.advanced.setToolTip("Settings that are seldom needed.")
-        self.advanced.setStyleSheet("text-align: left")
-        self._folded = controls.column(*(form.advanced for form in forms), *extras, labels=False)
-        parts = (part for form in forms for part in (form.basic, form.wide))
-        self.place(self.body, *parts, self.advanced, self._folded)
-        self.advanced.toggled.connect(self._unfold)
-        self._unfold(False)
+        self._forms = forms
+        self.place(self.body, *(part for form in forms for part in (form.basic, form.wide)))
+        folded = controls.column(*(form.advanced for form in forms), *extras, labels=False)
+        self.place_fold("Advanced", folded)
+
+    def place_fold(self, title: str, widget: Any) -> None:
+        """Add a widget that stays folded away until the button `advanced` is pressed."""
+        self.advanced = button = QPushButton(f"▸ {title}")
+        button.setCheckable(True)
+        button.setToolTip("Settings that are seldom needed.")
+        button.setStyleSheet("text-align: left")
+        self.place(self.body, button, widget)
+        native = getattr(widget, "native", widget)
+        native.hide()
+        button.toggled.connect(native.setVisible)
+        button.toggled.connect(lambda unfolded: button.setText(f"{'▸▾'[unfolded]} {title}"))
 
     def fix_status(self) -> None:
         """Give the status two lines, so that what is around it does not move."""
@@ -132,10 +139,6 @@ class Panel(QWidget):
         if self._growing:
             widget, least = self._growing
             widget.setFixedHeight(least + min(max(self.height() - _LAPTOP, 0) * 3 // 4, 200))
-
-    def _unfold(self, unfolded: bool) -> None:
-        self.advanced.setText("▾ Advanced" if unfolded else "▸ Advanced")
-        self._folded.visible = unfolded
 
     def button(self, text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
         return controls.button(text, tooltip, lambda: self.attempt(action))
@@ -205,9 +208,9 @@ class Panel(QWidget):
         while self._done:
             self.attempt(self._done.pop(0))
         self.attempt(self.show_end)
+        self.refresh_buttons()
         if error:
             self.fail(error)
-        self.refresh_buttons()
 
     def _layers_changed(self, _: object) -> None:
         for widget in self._placed:

@@ -15,6 +15,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.io.thunderstorm import holds_molecules
 from napari_invprob.points import CHANNEL, COLUMN, FRAME, PLANE_COLUMNS, ROW, Points, Sources, X, Y
 from napari_invprob.widgets.layers import LayerData, Live, led_by, move, placement
+from napari_invprob.widgets.origins import shown_axes
 
 _KEY, _SOURCES = "molecules", "source_axes"
 _LOOK = {"face_color": "transparent", "border_color": "#00e5ff", "blending": "translucent_no_depth"}
@@ -33,7 +34,9 @@ class Anchor:
 
     @classmethod
     def over(cls, movie: layers.Image, axes: str, pixel_nm: float) -> Anchor:
-        return cls(axes[: movie.ndim], pixel_nm, pixel_nm / 2, placement(movie, {}))
+        return cls(
+            shown_axes(movie, axes)[: movie.ndim], pixel_nm, pixel_nm / 2, placement(movie, {})
+        )
 
     @classmethod
     def alone(cls, points: Points) -> Anchor:
@@ -129,8 +132,25 @@ def source_tables(viewer: ViewerModel) -> list[layers.Points]:
 
 
 def sources_of(layer: layers.Points) -> Sources:
-    names, axes = _position_columns(layer.features), layer.metadata[_SOURCES]
-    return Sources({names[a]: layer.data[:, k] for k, a in enumerate(axes)}, name=layer.name)
+    channels = {CHANNEL: layer.features[CHANNEL].to_numpy()} if CHANNEL in layer.features else {}
+    return Sources(channels | placed(layer), name=layer.name)
+
+
+def placed(layer: layers.Points) -> dict[str, np.ndarray]:
+    """The columns of a table that say where the layer's points now lie."""
+    found, coordinates = {}, np.asarray(layer.data).T
+    if _SOURCES in layer.metadata:
+        names = _position_columns(layer.features)
+        for axis, values in zip(layer.metadata[_SOURCES], coordinates, strict=True):
+            found[names[axis]] = values if "[px]" in names[axis] else values.round().astype(int)
+        return found
+    anchor = Anchor.of(layer)
+    for axis, values in zip(anchor.axes, coordinates, strict=True):
+        if axis in "YX":
+            found[Y if axis == "Y" else X] = values * anchor.step_nm + anchor.first_nm
+        elif axis == "T":
+            found[FRAME] = values.round().astype(int) + 1
+    return found
 
 
 def any_layer_data(table: Points | Sources, **extra: Any) -> LayerData:
@@ -140,15 +160,11 @@ def any_layer_data(table: Points | Sources, **extra: Any) -> LayerData:
 
 def points_of(layer: layers.Points) -> Points:
     """The table, with the points that the user has moved, added or deleted."""
-    anchor, metadata = Anchor.of(layer), dict(layer.metadata)
+    metadata = dict(layer.metadata)
     facts = metadata.pop(_KEY)
     columns = {name: layer.features[name].to_numpy() for name in layer.features}
-    for axis, values in zip(anchor.axes, np.asarray(layer.data).T, strict=True):
-        if axis in "YX":
-            name, placed = Y if axis == "Y" else X, values * anchor.step_nm + anchor.first_nm
-            columns[name] = np.where(abs(placed - columns[name]) < 1e-3, columns[name], placed)
-        elif axis == "T":
-            columns[FRAME] = np.round(values) + 1
+    for name, values in placed(layer).items():
+        columns[name] = np.where(abs(values - columns[name]) < 1e-3, columns[name], values)
     return Points(
         columns, facts["pixel_size_nm"], facts["shape"], name=layer.name, metadata=metadata
     )
@@ -167,6 +183,8 @@ class LivePoints(Live):
         self.layer.features, self.layer.selected_data = settings["features"], set()
         if np.ndim(settings["size"]):
             self.layer.size = settings["size"]
+        if np.ndim(settings["border_color"]):
+            self.layer.border_color = settings["border_color"]
         return self.layer
 
 

@@ -11,7 +11,7 @@ from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.widgets import layers
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
-from napari_invprob.widgets.results import ResultLayers
+from napari_invprob.widgets.results import Overlay, ResultLayers
 
 _POINTS = 400
 
@@ -36,11 +36,18 @@ class Profile(PlotView):
         self._results = results
         if self.isVisible():
             self.showEvent(None)
-        return results.overlay is not None and not results.source.rgb
+        return bool(results.overlays) and not results.source.rgb
+
+    @property
+    def _overlay(self) -> Overlay | None:
+        """That of the channel on show."""
+        if not ((results := self._results) and results.run and (overlays := results.overlays)):
+            return None
+        return overlays.get(results.channel(results.run)) or overlays[min(overlays)]
 
     def showEvent(self, event: Any) -> None:
-        if self._results and self._results.overlay and self.line not in self._viewer.layers:
-            self._panel.attempt(self._add_line, self._results.overlay[0])
+        if (overlay := self._overlay) and self.line not in self._viewer.layers:
+            self._panel.attempt(self._add_line, overlay.after)
         self._update()
 
     def hideEvent(self, event: Any) -> None:
@@ -70,17 +77,16 @@ class Profile(PlotView):
         self.line.events.set_data.connect(self._update)
 
     def _update(self, _: object = None) -> None:
-        line, results = self.line, self._results
-        if not (results and results.overlay and line is not None and line in self._viewer.layers):
+        if (line := self.line) is None or line not in self._viewer.layers or not len(line.data):
             return
-        if not len(line.data) or results.source not in self._viewer.layers:
+        if not (overlay := self._overlay):
             return
         ends = np.tile(np.array(self._viewer.dims.point, float), (2, 1))
         ends[:, -2:] = [line.data_to_world(end) for end in line.data[-1][[0, -1]]]
         distance = np.linspace(0, np.linalg.norm(ends[1] - ends[0]), _POINTS)
         self.curves = [
             Curve(label, list(zip(distance, _along(layer, ends), strict=True)))
-            for label, layer in (("before", results.source), ("after", results.overlay[0]))
+            for label, layer in (("before", overlay.before), ("after", overlay.after))
         ]
         self.draw(Plot(f"{line.units[-1]:~P}", "", self.curves))
 

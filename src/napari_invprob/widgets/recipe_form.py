@@ -1,7 +1,9 @@
 """The form of a recipe, which offers only what suits its job and its data."""
 
 from collections.abc import Callable
+from typing import Any
 
+from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
 
 from napari_invprob.errors import InputError
@@ -10,7 +12,7 @@ from napari_invprob.jobs.components.regularizers import Regularizer, Unregulariz
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.solvers import Solver
 from napari_invprob.stack import Stack
-from napari_invprob.widgets.form import Form
+from napari_invprob.widgets.form import Form, FormState
 
 
 class RecipeForm(Form[Recipe]):
@@ -25,6 +27,13 @@ class RecipeForm(Form[Recipe]):
     ) -> None:
         super().__init__(Recipe, viewer, ["strength"], on_choice, on_live)
         self._data = data
+        self.lock = CheckBox(
+            text="Locked calibration",
+            tooltip="The PSF, the noise and λ are those of another file. Untick to measure them.",
+        )
+        self.wide.append(self.lock)
+        self.lock.visible = False
+        self._calibration: str | None = None
         self.has_lam = True
         """Whether the strength has an effect with the chosen regularizer and solver."""
         self.chain, shape = self.controls["job.operators"], self.controls["job.shape"]
@@ -34,6 +43,27 @@ class RecipeForm(Form[Recipe]):
     @property
     def job(self) -> type[Job]:
         return Job.option(self.controls["job"].value)
+
+    def value(self, **extra: Any) -> Recipe:
+        return super().value(calibration=self._calibration if self.lock.value else None, **extra)
+
+    def load(self, settings: Any, *more: Any, **options: Any) -> None:
+        self._hold(settings.calibration)
+        super().load(settings, *more, **options)
+
+    def state(self) -> FormState:
+        state = super().state()
+        state.values["calibration"] = self._calibration if self.lock.value else None
+        return state
+
+    def restore(self, state: FormState) -> None:
+        self._hold(state.values.get("calibration"))
+        super().restore(state)
+
+    def _hold(self, calibration: str | None) -> None:
+        self._calibration = calibration
+        with self.lock.changed.blocked():
+            self.lock.value = self.lock.visible = bool(calibration)
 
     def suit(self) -> None:
         """Fit the form to the job and the data as they are now."""

@@ -1,20 +1,33 @@
 """The layers in which the outputs of a run appear."""
 
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from napari.components import ViewerModel
 from napari.layers import Image, Layer
+from napari.layers import Points as PointsLayer
 
 from napari_invprob.engine.memory import InMemory
 from napari_invprob.engine.run import Run
 from napari_invprob.jobs.layout import Layout, Region, shape_of
-from napari_invprob.jobs.outputs import PLACE, RESULT, ImageOutput, Output, Picture, Summary
-from napari_invprob.points import Points, Sources
+from napari_invprob.jobs.outputs import (
+    PLACE,
+    RESULT,
+    ImageOutput,
+    Output,
+    Picture,
+    Summary,
+    TableOutput,
+)
+from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.points import CHANNEL, ID, Points
 from napari_invprob.stack import Stack
-from napari_invprob.widgets import layers
+from napari_invprob.widgets import layers, origins, points
 from napari_invprob.widgets.contrast import SharedContrast
-from napari_invprob.widgets.layers import LiveLayer
+from napari_invprob.widgets.edits import Edits
+from napari_invprob.widgets.layers import LayerData, LiveLayer
 from napari_invprob.widgets.points import Anchor, LivePoints, layer_data, source_layer_data
 
 _STREAMED = 100_000  # Points. More would stall the window, and reach their layer at the end.
@@ -32,6 +45,8 @@ def placement_of(
         corner, step = [region[a].start for a in "YX"], shape_of(region, "X")[0] / image.sizes["X"]
         return anchor.picture(np.array(corner), step, lead)
     like = output.like(layout)
+    if axis := split_axis(source, layout, like):
+        like = like.part({axis: 0})
     if layout.aligned or output.grid == "data":
         where = layers.placement(source, layout.within(like, region))
     elif str(source.units[-1]) == "pixel" and "X" in like.pixel_size_um:
@@ -48,6 +63,15 @@ def placement_of(
             layers.in_units_of(layout.data, like), layout.within(like, region)
         )
     return layers.led_by(lead, where) if lead else where
+
+
+def split_axis(source: Image, layout: Layout, image: Stack) -> str | None:
+    """The axis along which an image has to be split, to lie over the layers of an overlay."""
+    if not (group := origins.group_of(source)):
+        return None
+    same = layout.data.shape == group.stack.shape
+    axis = layout.data.axes[group.stack.axes.index("C")] if same else "C"
+    return axis if axis in image.axes else None
 
 
 def limits_of(output: Output, sample: np.ndarray, source: Image) -> tuple[float, float]:
@@ -88,44 +112,111 @@ def _is_overlay(run: Run) -> bool:
     return image and layout.aligned and layout.frame.shape == run.plan.source.shape
 
 
+class Overlay(NamedTuple):
+    """A result that lies on the grid of its data, or one channel of it."""
+
+    before: Image
+    after: Image
+    region: Region
+    """The part of `before` that it covers."""
+
+
 class ResultLayers:
-    """One layer for each output of the runs on a `source`."""
+    """The layers of the runs on a `source`, and what they hold.
 
-    def __init__(self, source: Image, contrast: SharedContrast) -> None:
-        self.viewer, self.source, self.contrast = contrast.viewer, source, contrast
-        self.live: dict[str, Any] = {}
-        self.edited: dict[str, Any] = {}
-        """The outputs that a view has changed since the run, by name. They are what is saved."""
+    What they show, what is saved and the recipe in it all come from here, so they agree.
+    """
+
+    def __init__(self, viewer: ViewerModel, source: Image, edits: Edits) -> None:
+        self.viewer, self.source, self.edits = viewer, source, edits
+        self.live: dict[tuple[str, int], Any] = {}
+        """By the name of the output, and by the channel if each has a layer."""
+        self.run: Run | None = None
+        """The one whose result is on show."""
+        self.mark: object = None
+        """The `mark_of` the source from which that run was made."""
+        self.wanted: Recipe | None = None
+        """The source's settings as the panel last had them, unless they were not valid."""
+        self.on_edit: Callable[[], object] = lambda: None
+        self._sources = origins.siblings(source, viewer.layers)
+        self._table: Any = None
+        """The table on show, with any new threshold and any edits."""
+        self._places = np.zeros((0, 0))
+        self._recipe: Recipe | None = None
         self._shown: dict[str, tuple[Run, int, bool]] = {}
-        self._table_due = 0.0
+        self._table_due, self._writing = 0.0, False
 
-    def layers(self) -> list[Layer]:
-        return [live.layer for live in self.live.values() if live.layer in self.viewer.layers]
+    def layers(self, name: str | None = None) -> list[Any]:
+        own = (live for (output, _), live in self.live.items() if name in (None, output))
+        return [live.layer for live in own if live.present]
+
+    def sources(self) -> list[Image]:
+        return [layer for layer in self._sources.values() if layer in self.viewer.layers]
 
     @property
-    def overlay(self) -> tuple[Image, Stack, Region] | None:
-        """If the result lies on the data's grid: its layer, the data, and the part it covers."""
-        if RESULT in self._shown and _is_overlay(run := self._shown[RESULT][0]):
-            live = self.live[RESULT]
-            return (live.layer, run.plan.stack, run.store.region) if live.present else None
-        return None
+    def recipe(self) -> Recipe:
+        """The one that gives what is on show."""
+        assert self.run
+        return self._recipe or self.run.plan.recipe
+
+    @property
+    def outdated(self) -> str:
+        """What has changed since the result was made, if anything: "settings" or "data"."""
+        if self.mark != layers.mark_of(self.source):
+            return "data"
+        return "" if self.wanted == self.recipe else "settings"
+
+    @property
+    def summary(self) -> str:
+        """How the run has ended, in a sentence or two."""
+        assert self.run
+        run, result = self.run, self.run.plan.job.outputs[0]
+        if not run.complete:
+            return "Stopped. The result is unfinished."
+        count = "Done"
+        if isinstance(result, TableOutput):
+            edits = f" (edited: {self.edits})" if str(self.edits) else ""
+            count = f"{len(self.output(RESULT)):,} {result.rows}{edits}"
+        more = (
+            "Run solves all frames" if run.plan.job.framewise else "“Apply to all” solves the rest"
+        )
+        return f"{count}." if run.whole else f"Preview. {count}. {more}."
+
+    def output(self, name: str) -> Any:
+        """An output as it is on show."""
+        assert self.run
+        if name == RESULT and self._table is not None:
+            self._edited()
+            return self._table
+        return self._shown.get(name, [self.run])[0].result(name)
+
+    @property
+    def overlays(self) -> dict[int, Overlay]:
+        """By channel. There are none unless the result lies on the data's grid."""
+        if not (self.run and _is_overlay(self.run)):
+            return {}
+        return {
+            k: Overlay(self._sources[k], live.layer, self.run.store.region)
+            for (name, k), live in self.live.items()
+            if name == RESULT and live.present and self._sources.get(k) in self.viewer.layers
+        }
 
     def channel(self, run: Run) -> int:
         """The channel on show, or else one that the run has calibrated."""
-        seen = layers.visible_region(self.viewer, self.source, run.plan.source.axes)
-        channel = run.plan.layout.channel_of(run.plan.seen(seen))
-        return (
-            channel if channel in run.plan.calibrations else min(run.plan.calibrations, default=0)
-        )
+        channel, known = 0, run.plan.calibrations
+        if group := origins.group_of(self.source):
+            channel = group.current
+        elif self.source in self.viewer.layers:
+            seen = layers.visible_region(self.viewer, self.source, run.plan.source.axes)
+            channel = run.plan.layout.channel_of(run.plan.seen(seen))
+        return channel if channel in known else min(known, default=0)
 
-    def name_of(self, layer: Layer) -> str | None:
-        return next((name for name, live in self.live.items() if live.layer is layer), None)
+    def name_of(self, layer: Layer | None) -> str | None:
+        own = (name for (name, _), live in self.live.items() if live.layer is layer)
+        return None if layer is None else next(own, None)
 
-    def shows(self, run: Run) -> bool:
-        return any(state[0] is run for state in self._shown.values())
-
-    def show(self, run: Run, final: bool) -> bool:
-        """Bring the layers up to date, the result on top. Says whether there is anything to see."""
+    def show(self, run: Run, mark: object, final: bool) -> None:
+        """Bring the layers up to date, the result on top."""
         store = run.store
         for output in reversed([run.plan.job.output(name) for name in store.wanted]):
             revision = int(final and run.complete)
@@ -134,55 +225,75 @@ class ResultLayers:
             if not revision or self._shown.get(output.name) == (run, revision, final):
                 continue
             started = time.perf_counter()
-            self.edited.pop(output.name, None)
             if output.kind is Stack:
                 self._show_image(run, output, final)
             elif final or started > self._table_due:
-                if len(table := run.result(output.name)) < _STREAMED or final:
-                    self._show_table(run, output, table)
+                if len(table := run.result(output.name)) >= _STREAMED and not final:
+                    continue
+                self._show_table(run, table, final)
                 self._table_due = time.perf_counter() + 15 * (time.perf_counter() - started)
             else:
                 continue
             self._shown[output.name] = run, revision, final
-        for name in set(self.live) - set(store.wanted) if final and run.done else ():
-            self.live.pop(name).remove()  # It would describe an earlier result.
-        return self.shows(run)
+            if output.name == RESULT:
+                self.run, self.mark, self._recipe = run, mark, None
+                self.wanted = run.plan.recipe
+        if final and run is self.run:  # Any other layer would describe an earlier result.
+            for key in [key for key in self.live if self._shown[key[0]][0] is not run]:
+                self.live.pop(key).remove()
 
-    def edit(self, run: Run, name: str, table: Sources) -> None:
-        """Show another table in place of one of the run's. It is what is saved."""
-        self._show_table(run, run.plan.job.output(name), table)
-        self.edited[name] = table
+    def rethreshold(self, recipe: Recipe, table: Any) -> None:
+        """Show the table that the run would give with this recipe."""
+        assert self.run
+        self._show_table(self.run, table, final=True)
+        self._recipe = recipe
 
     def _show_image(self, run: Run, output: Output, final: bool) -> None:
-        image, layout = run.result(output.name), run.plan.layout
-        look = look_of(output)
-        look |= {"rgb": True} if "rgb" in look and "S" in image.axes else {}
-        live = self.live.setdefault(output.name, LiveLayer(self.viewer, self.source, **look))
-        new, result = not live.present, output.name == RESULT
-        shares = (result and _is_overlay(run)) or (output.contrast == "data" and layout.aligned)
-        store = run.store
+        image, layout, region = run.result(output.name), run.plan.layout, run.store.region
+        where = placement_of(output, image, self.source, layout, region)
+        axis = split_axis(self.source, layout, image) if isinstance(output, ImageOutput) else None
+        store, selected = run.store, self.viewer.layers.selection.active
         sample = store.contrast_samples.get(output.name) if isinstance(store, InMemory) else None
-        if sample is None:
-            sample = image.load({a: n // 2 for a, n in image.sizes.items() if a not in "YX"}, "YX")
-        limits = limits_of(output, sample, self.source) if new or not shares else None
-        where = placement_of(output, image, self.source, layout, run.store.region)
-        selected = self.viewer.layers.selection.active
-        layer = live.show(image.data, image.name, where, limits)
+        for k in range(image.sizes[axis] if axis else 1):
+            own = layers.channel_stack(image, axis, k) if axis else image
+            layer = self._show_layer(run, output, k, own, where, None if axis else sample)
+            layer.metadata = layers.metadata_of(own)
+            if final:
+                layer.refresh()  # Also its thumbnail, which streaming leaves alone.
         if isinstance(output, Summary) and selected is not None:  # It comes after the result.
             self.viewer.layers.selection.active = selected
-        if shares:
-            self.contrast.join(layer)
-        if shares and result:
-            fit_channels(self.contrast, image, run.store.region)
-        if new and result:
-            self._replace_source(layer, run)
-        layer.metadata = layers.metadata_of(image)
-        if final:
-            layer.refresh()  # Also its thumbnail, which streaming leaves alone.
 
-    def _replace_source(self, result: Image, run: Run) -> None:
+    def _show_layer(
+        self, run: Run, output: Output, k: int, image: Stack, where: Any, sample: Any
+    ) -> Image:
+        source, look = self._sources.get(k, self.source), look_of(output)
+        look |= {"rgb": True} if "rgb" in look and "S" in image.axes else {}
+        if (group := origins.group_of(source)) and isinstance(output, ImageOutput):
+            if output.colormap:  # Its colours are not the channel's, and would not add up.
+                look["visible"] &= k == group.current
+            else:
+                dyes = group.stack.fluorescent  # A lamp would outshine them.
+                look["visible"] &= not dyes or k in dyes
+                look["blending"] = "additive"
+        live = self.live.setdefault((output.name, k), LiveLayer(self.viewer, source, **look))
+        new, result = not live.present, output.name == RESULT
+        aligned = output.contrast == "data" and run.plan.layout.aligned
+        shares = ((result and _is_overlay(run)) or aligned) and source in self.viewer.layers
+        if sample is None:
+            sample = image.load({a: n // 2 for a, n in image.sizes.items() if a not in "YX"}, "YX")
+        limits = limits_of(output, sample, source) if new or not shares else None
+        layer = live.show(image.data, image.name, where, limits)
+        if shares:
+            (contrast := SharedContrast.of(self.viewer, source)).join(layer)
+            if result:
+                fit_channels(contrast, image, run.store.region)
+        if new and result and source in self.viewer.layers:
+            self._replace_source(source, layer, run)
+        return layer
+
+    def _replace_source(self, source: Image, result: Image, run: Run) -> None:
         """The result takes the place of the data in the picture, also among other channels."""
-        stack, source = self.viewer.layers, self.source
+        stack = self.viewer.layers
         if not run.plan.layout.aligned:
             source.visible = False  # The data are of another shape, and would show around it.
             layers.frame(self.viewer, result)
@@ -190,19 +301,74 @@ class ResultLayers:
             result.blending, result.opacity = source.blending, source.opacity
             source.visible &= source.blending != "additive" and source.opacity == 1
             place = stack.index(source) + 1
-            if any(one.visible and one.blending == "additive" for one in stack[place:-1]):
+            lit = any(one.visible and one.blending == "additive" for one in stack[place:-1])
+            if lit and not origins.group_of(source):
                 stack.move(stack.index(result), place)
+        elif origins.group_of(source) and [result] == [x for x in self.layers(RESULT) if x.visible]:
+            result.blending = "translucent_no_depth"  # It hides the data, and the others add to it.
 
-    def _show_table(self, run: Run, output: Output, table: Points | Sources) -> None:
-        axes, look = run.plan.stack.axes, {} if run.whole else {"border_color": "#ff40ff"}
-        live = self.live.setdefault(output.name, LivePoints(self.viewer, **look))
+    def _content(self, run: Run, table: Any) -> LayerData:
+        stack = run.plan.stack
         if isinstance(table, Points):
-            live.show(layer_data(table, Anchor.over(self.source, axes, table.pixel_size_nm or 1.0)))
+            anchor = Anchor.over(self.source, stack.axes, table.pixel_size_nm or 1.0)
+            data, settings, kind = layer_data(table, anchor)
         else:
-            over = layers.placement(self.source, {})
-            live.show(source_layer_data(table, axes[: self.source.ndim], over))
+            axes = origins.shown_axes(self.source, stack.axes)[: self.source.ndim]
+            data, settings, kind = source_layer_data(table, axes, layers.placement(self.source, {}))
+        if origins.group_of(self.source) and CHANNEL in table.columns and len(table):
+            colours = np.array([stack.colour_of(k) for k in range(stack.channels)])
+            settings["border_color"] = colours[table[CHANNEL] - isinstance(table, Points)]
+        elif not run.whole:
+            settings["border_color"] = "#ff40ff"
+        return data, settings, kind
+
+    def _show_table(self, run: Run, table: Any, final: bool) -> None:
+        live = self.live.setdefault((RESULT, 0), LivePoints(self.viewer))
+        known, content = live.layer, self._content(run, table)
+        if known is not None and not live.present:
+            self.edits.clear()  # They went with the layer.
+        if final and str(self.edits):
+            table = self._marked(run, self.edits.applied(table, content[0]))
+            content = self._content(run, table)
+        self._table, self._places, self._writing = table, np.array(content[0]), True
+        try:
+            layer = live.show(content)
+        finally:
+            self._writing = False
+        layer.editable = final  # The next rows would overwrite an edit.
+        if layer is not known:
+            layer.events.data.connect(self._data_changed)
+
+    def _marked(self, run: Run, table: Any) -> Any:
+        """An edited table, with what follows from its positions, and a record of the edits."""
+        table = run.plan.job.amended(table, run.plan.sampler(0))
+        columns = dict(table.columns) | run.plan.stack.world_columns(table.columns)
+        metadata = {**table.metadata, "edited": self.edits.counts}
+        return table.replace(columns=columns, metadata=metadata)
+
+    def _data_changed(self, event: Any) -> None:
+        if not self._writing and not str(event.action).endswith("ing") and self._edited():
+            self.on_edit()
+
+    def _edited(self) -> bool:
+        """Take in what the user has done to the points, and say if there was anything."""
+        layer: PointsLayer = next(iter(self.layers(RESULT)), None)
+        if layer is None or not self.run or np.array_equal(layer.data, self._places):
+            return False
+        table, now = self._table, np.array(layer.data)
+        rows = np.r_[: len(table), np.full(max(len(now) - len(table), 0), -1)]  # New ones are last.
+        if len(now) < len(table):
+            order = np.argsort(table[ID])
+            rows = order[np.searchsorted(table[ID], layer.features[ID], sorter=order)]
+        channel = self.channel(self.run) + isinstance(table, Points)
+        table = self.edits.take(table, self._places, rows, now, points.placed(layer), channel)
+        self._table, self._places = self._marked(self.run, table), now
+        layer.features = dict(self._table.columns)
+        layer.metadata = {**layer.metadata, "edited": self.edits.counts}
+        return True
 
     def remove(self) -> None:
         while self.live:
             self.live.popitem()[1].remove()
         self._shown.clear()
+        self.run = self._table = None

@@ -6,7 +6,8 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from napari.layers import Layer
+from napari.components import ViewerModel
+from napari.layers import Image, Layer
 
 from napari_invprob.engine.files import OnDisk, Task
 from napari_invprob.engine.memory import InMemory
@@ -16,11 +17,11 @@ from napari_invprob.engine.run import Run
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.components.regularizers import Unregularized
-from napari_invprob.jobs.outputs import RESULT, TableOutput
+from napari_invprob.jobs.layout import Region
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.steps import Steps
-from napari_invprob.widgets import layers
-from napari_invprob.widgets.contrast import SharedContrast
+from napari_invprob.widgets import layers, origins
+from napari_invprob.widgets.edits import Edits
 from napari_invprob.widgets.results import ResultLayers
 from napari_invprob.widgets.worker import Work
 
@@ -38,11 +39,14 @@ class Ask(Enum):
 class Session:
     """A preview has layers of its own, so it never takes the place of a whole result."""
 
-    def __init__(self, contrast: SharedContrast, job: type[Job], earlier: Session | None) -> None:
+    def __init__(
+        self, viewer: ViewerModel, source: Image, job: type[Job], earlier: Session | None
+    ) -> None:
         """It goes on in the layers of an `earlier` session of the same source."""
-        self.viewer, self.source, self.contrast = contrast.viewer, contrast.source, contrast
-        self.job, self.stack = job, layers.stack_of(self.source)
-        self._kept: dict[object, ResultLayers] = earlier._kept if earlier else {}
+        self.viewer, self.source, self.job = viewer, source, job
+        self.stack, self.mark = layers.stack_of(source), layers.mark_of(source)
+        self.kept: dict[tuple[str, bool], ResultLayers] = earlier.kept if earlier else {}
+        """By the suffix of the job, and by whether they are of a whole result."""
         self.run: Run | None = None
         """The latest."""
         self.whole: Run | None = None
@@ -52,16 +56,23 @@ class Session:
     @property
     def current(self) -> bool:
         """Whether the layer still has the data and the calibration that the runs were made from."""
-        now, then = layers.stack_of(self.source), self.stack
-        same = (now.axes, now.pixel_size_um) == (then.axes, then.pixel_size_um)
-        return same and now.data is then.data
+        return self.mark == layers.mark_of(self.source)
 
     def visible(self) -> dict[str, slice]:
         return layers.visible_region(self.viewer, self.source, self.stack.axes)
 
+    def _looked_at(self, plan: Plan, visible: Region) -> dict[str, int]:
+        """The middle of what is on show, in the channel that the user is working on."""
+        middle = {a: (part.start + part.stop) // 2 for a, part in plan.seen(visible).items()}
+        group = origins.group_of(self.source)
+        return middle | ({"C": group.current} if group and "C" in middle else {})
+
     def layers_of(self, run: Run) -> ResultLayers:
-        key = self.job.suffix, run.whole
-        return self._kept.setdefault(key, ResultLayers(self.source, self.contrast))
+        if (key := (self.job.suffix, run.whole)) not in self.kept:
+            other = self.kept.get((self.job.suffix, not run.whole))
+            edits = other.edits if other else Edits()
+            self.kept[key] = ResultLayers(self.viewer, self.source, edits)
+        return self.kept[key]
 
     def work(
         self, recipe: Recipe, ask: Ask, diagnostics: bool, costly: bool = False
@@ -80,7 +91,7 @@ class Session:
             start = earlier.store if warm and earlier else None
             wanted = shown(self.job, diagnostics, plan.layout.idle, costly)
             store = InMemory(plan, region, wanted, start if isinstance(start, InMemory) else None)
-            yield from self._begin(Run(store)).steps(_corner(plan.seen(visible)))
+            yield from self._begin(Run(store)).steps(self._looked_at(plan, visible))
 
         return steps, gently
 
@@ -118,7 +129,7 @@ class Session:
             return None
         if isinstance(run.store, OnDisk):
             return self.work_to_files(recipe, run.store.paths)
-        first, self.previewing = _corner(run.plan.seen(self.visible())), not run.whole
+        first, self.previewing = self._looked_at(run.plan, self.visible()), not run.whole
         return lambda: self._begin(run).steps(first)
 
     def show(self, step: Progress) -> str:
@@ -131,45 +142,31 @@ class Session:
         details = which + [f"iteration {step.iteration}"] * bool(step.iteration)
         return f"{step.stage}: {', '.join(details)}." if details else f"{step.stage}…"
 
-    def finish(self) -> str | None:
-        """Update the layers for the last time, and say how it ended if it is complete."""
+    def finish(self) -> None:
+        """Update the layers for the last time."""
         for run in filter(None, dict.fromkeys([self.whole, self.run])):
             self._show(run, final=True)
-        if not (self.run and self.run.complete):
-            return None
-        run, result = self.run, self.job.outputs[0]
-        count = (
-            f"{len(run.result()):,} {result.rows}" if isinstance(result, TableOutput) else "Done"
-        )
-        more = "Run solves all frames" if self.job.framewise else "“Apply to all” solves the rest"
-        return f"{count}." if run.whole else f"Preview. {count}. {more}."
 
     def _show(self, run: Run, final: bool) -> None:
-        replaces = self.layers_of(run).show(run, final) and run is self.run and run.whole
-        if replaces and (preview := self._kept.get((self.job.suffix, False))):
-            preview.remove()
+        """A preview stays in view until the whole result has what the preview shows."""
+        results, preview = self.layers_of(run), self.kept.get((self.job.suffix, False))
+        waiting = False
+        if run.whole and run is self.run and preview and preview.run and preview.layers():
+            waiting = not (self.job.framewise or run.covers(preview.run.store.region))
+            if waiting and not final and not results.layers():
+                return
+        results.show(run, self.mark, final)
+        if run.whole and run is self.run and preview and results.run is run:
+            for layer in preview.layers() if waiting else ():
+                self.viewer.layers.move(self.viewer.layers.index(layer), len(self.viewer.layers))
+            if not waiting:
+                preview.remove()
 
     def writes_to(self, layer: Layer) -> bool:
         return self.run is not None and self.layers_of(self.run).name_of(layer) is not None
-
-    def output_in(self, layer: Layer | None) -> tuple[Run, str] | None:
-        """The run and the output that a layer shows."""
-        for run in filter(None, [self.whole, self.run]):
-            if layer is not None and (name := self.layers_of(run).name_of(layer)):
-                return run, name
-        return None
-
-    def result(self) -> tuple[Run, str] | None:
-        """The run whose result is on show, a whole one if possible."""
-        runs = filter(None, [self.whole, self.run])
-        return next(((run, RESULT) for run in runs if self.layers_of(run).shows(run)), None)
 
 
 def shown(job: type[Job], diagnostics: bool, idle: Any = (), costly: bool = False) -> list[str]:
     """The names of the outputs that get a layer."""
     when = ["always"] + ["on request"] * diagnostics + ["costly"] * costly
     return [one.name for one in job.outputs if one.shown in when and one.name not in idle]
-
-
-def _corner(region: Mapping[str, slice]) -> dict[str, int]:
-    return {axis: part.start for axis, part in region.items()}

@@ -15,17 +15,17 @@ from napari_invprob.stack import Stack
 from napari_invprob.widgets import layers, points
 from napari_invprob.widgets.controls import LayerBox, row
 from napari_invprob.widgets.form import Form
-from napari_invprob.widgets.layers import LayerData, contrast_of, in_units_of, layer_data
+from napari_invprob.widgets.layers import LayerData, contrast_of, in_units_of, overlay_data
 from napari_invprob.widgets.panel import Panel
 
 
 def experiment_layers(experiment: Experiment) -> list[LayerData]:
     truth, data = experiment.truth, experiment.data
-    measured = layer_data(data, contrast_limits=contrast_of(data.data))
+    measured = overlay_data(data, contrast_limits=contrast_of(data.data))
     if not isinstance(truth, Stack):
-        return [measured, points.any_layer_data(truth, visible=False, border_color="lime")]
+        return [*measured, points.any_layer_data(truth, visible=False, border_color="lime")]
     truth = in_units_of(data, truth)
-    return [layer_data(truth, visible=False, contrast_limits=contrast_of(truth.data)), measured]
+    return [*overlay_data(truth, visible=False, contrast_limits=contrast_of(truth.data)), *measured]
 
 
 class SimulatePanel(Panel):
@@ -70,10 +70,11 @@ class SimulatePanel(Panel):
     def _add(self, experiment: Experiment, source: Image | None) -> None:
         truth, data, over = experiment.truth, experiment.data, {}
         if source is not None and isinstance(truth, Stack) and data.shape == truth.shape:
-            over = layers.placement(source, data.box({}))
+            over = layers.placement(source, {})
             del over["axis_labels"]
         for values, settings, kind in experiment_layers(experiment):
-            self.viewer.add_layer(Layer.create(values, settings | over, kind))
+            fits = len(over.get("scale", ())) == len(settings.get("scale", ()))
+            self.viewer.add_layer(Layer.create(values, settings | (over if fits else {}), kind))
         self.status.setText("Done. The Reconstruct panel takes the instrument from the new layer.")
 
     def refresh_buttons(self) -> None:

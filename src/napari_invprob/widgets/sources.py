@@ -12,7 +12,7 @@ from napari_invprob.io.figure import COLOURS
 from napari_invprob.jobs.outputs import RESULT, Columns, Outcome, Summary
 from napari_invprob.jobs.sources.outputs import CELLS, SIGNIFICANCE, THRESHOLD
 from napari_invprob.points import PLANE_COLUMNS, Table
-from napari_invprob.widgets import controls
+from napari_invprob.widgets import controls, saving
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.results import ResultLayers
@@ -23,12 +23,11 @@ _LISTED = 1000  # Cells. The file has them all.
 
 
 class Threshold(PlotView):
-    """The candidates of the channel on show are grey, and those that count are blue. The line
-    moves the threshold of all channels by the same factor, as the slider of λ does."""
+    """The candidates of the channel on show are grey, and those that count are blue."""
 
     title = "Threshold"
     moved = Signal(float)
-    """With the strength that the line now stands for."""
+    """With the factor by which the line asks to change the strength."""
 
     def __init__(self, panel: Panel) -> None:
         super().__init__(height=130, grows=True)
@@ -39,7 +38,7 @@ class Threshold(PlotView):
         self._panel, self._rows = panel, Columns()
         self._shown: tuple[Run, ResultLayers] | None = None
         self._edges, self._heights, self._solved_at = np.arange(2.0), np.zeros(0), 1.0
-        self._factor = 1.0
+        self._channel = 0
         item = self.getPlotItem()
         item.hideAxis("left")
         item.getAxis("bottom").setTicks([[(np.log10(n), str(n)) for n in _TICKS]])
@@ -59,8 +58,6 @@ class Threshold(PlotView):
         panel.viewer.dims.events.current_step.connect(self._draw_channel)
 
     def follow(self, run: Run, results: ResultLayers) -> bool:
-        if self._shown != (run, results) or RESULT not in results.edited:
-            self._factor = 1.0
         self._rows = run.store.columns() if run.complete else {}
         thresholds = self._rows.get(THRESHOLD, np.zeros(0))
         self._shown = (run, results) if thresholds.size and (thresholds > 0).all() else None
@@ -68,14 +65,15 @@ class Threshold(PlotView):
         return self._shown is not None
 
     def _draw_channel(self, _: object = None) -> None:
-        if not self._shown:
+        if not (self._shown and self._shown[1].run is self._shown[0]):
             return
         channels = self._rows.get(PLANE_COLUMNS["C"], np.zeros(len(self._rows[THRESHOLD])))
         own = channels == self._shown[1].channel(self._shown[0])
         own = own if own.any() else channels == channels[0]
+        self._channel = int(channels[own][0])
         self._solved_at = float(self._rows[THRESHOLD][own][0])
         self._heights = np.log10(np.maximum(self._rows[SIGNIFICANCE][own], 0.1))
-        place = np.log10(self._solved_at * self._factor)
+        place = np.log10(self._threshold())
         low, high = np.quantile(self._heights, [0.02, 0.995])
         self._edges = np.linspace(min(low, place - 0.1), max(high, place + 0.3), _BINS + 1)
         counts = np.histogram(self._heights, self._edges)[0]
@@ -92,28 +90,34 @@ class Threshold(PlotView):
         self._kept.setData(self._edges, np.histogram(kept, self._edges)[0])
         self._label.setFormat(f"{10 ** self.line.value():.1f}")
 
-    def _dragged(self) -> None:
-        if not self._shown or self._panel.worker.busy:
-            return
+    def _threshold(self) -> float:
+        """That of the table on show, for the channel on show."""
+        assert self._shown
         run, results = self._shown
-        before = run.plan.recipe.strength
-        strength = float(f"{before * 10 ** self.line.value() / self._solved_at:.3g}")
-        self._factor = strength / before
-        self.moved.emit(strength)
-        table = _at_strength(run, self._rows, strength)
-        results.edit(run, RESULT, table)
-        self._panel.status.setText("Preview. " * (not run.whole) + f"{len(table):,} sources.")
+        return self._solved_at * _factors(run, results.recipe.strength)[self._channel]
+
+    def _dragged(self) -> None:
+        if self._shown and self._shown[1].run is self._shown[0] and not self._panel.worker.busy:
+            self.moved.emit(10 ** self.line.value() / self._threshold())
+
+    def show_strength(self, strength: controls.Strength) -> None:
+        """Show the run's table at another strength, with a recipe that says so."""
+        assert self._shown
+        (run, results), rows = self._shown, self._rows
+        recipe, metadata = run.plan.recipe.replace(strength=strength), run.metadata()
+        factors = _factors(run, strength)
+        metadata["recipe"] = recipe.anchored().to_toml()
+        for one in metadata["estimates"]:
+            one["lam"] *= factors[one["channel"]]
+        thresholds = rows[THRESHOLD] * factors[rows.get(PLANE_COLUMNS["C"], 0)]
+        table = run.table(rows | {THRESHOLD: thresholds})
+        results.rethreshold(recipe, table.replace(name=run.name(RESULT), metadata=metadata))
         self._draw_kept()
 
 
-def _at_strength(run: Run, rows: Columns, strength: float) -> Any:
-    """The run's table at another strength, with a recipe that says so."""
-    recipe, metadata = run.plan.recipe, run.metadata()
-    factor = strength / recipe.strength
-    metadata["recipe"] = recipe.replace(strength=strength).anchored().to_toml()
-    metadata["estimates"] = [one | {"lam": factor * one["lam"]} for one in metadata["estimates"]]
-    table = run.table(rows | {THRESHOLD: factor * rows[THRESHOLD]})
-    return table.replace(name=run.name(RESULT), metadata=metadata)
+def _factors(run: Run, strength: controls.Strength) -> np.ndarray:
+    """For each channel, this strength over the one with which the run was solved."""
+    return np.resize(np.divide(strength, run.plan.recipe.strength), len(run.plan.channels))
 
 
 class Cells(QWidget):
@@ -143,8 +147,7 @@ class Cells(QWidget):
     def table(self) -> Table:
         assert self._shown
         run, results = self._shown
-        sources, output = results.edited.get(RESULT), run.plan.job.output(CELLS)
-        sources = run.result() if sources is None else sources
+        sources, output = results.output(RESULT), run.plan.job.output(CELLS)
         assert isinstance(output, Summary)
         cells: Any = output.make(Outcome(run.plan.layout, run.plan.calibrations, sources))
         return cells.replace(name=run.name(CELLS), metadata=sources.metadata)
@@ -161,8 +164,10 @@ class Cells(QWidget):
             self.rows.fill(rows)
 
     def _save(self) -> None:
+        assert self._shown
         table: Any = self.table()
-        if path := controls.save_result(self, table):
-            whole = self._shown and self._shown[0].whole
+        table = table.replace(name=table.name + saving.caveats(self._shown[1]))
+        if path := controls.save_result(self, table, self._shown[0].plan.source):
+            whole = self._shown[0].whole
             part = "" if whole else " It counts only the part that was previewed."
             self._panel.status.setText(f"Saved {table.name} as {path}.{part}")

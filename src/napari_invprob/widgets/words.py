@@ -12,6 +12,7 @@ from napari_invprob.widgets.form import Form
 _FLAG = re.compile(r"(?<![\w-])--([a-z][a-z-]*[a-z])(?: ([A-Z]{2,}\b|[a-z][\w-]*))?")
 _UNTICKED = re.compile(r"\b(?:pass|give) (“[^”]*”) unticked")
 _ELSEWHERE = {"strength": "λ", "range": "the constraint “Range”"}
+_ELSEWHERE |= {"locked": "“Lock the calibration”"}
 
 
 def flagged(message: str, form: Form) -> Iterator[str]:
