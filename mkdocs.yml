@@ -50,6 +50,7 @@ nav:
       - tutorials/deconvolution.md
       - tutorials/molecules.md
       - tutorials/spots.md
+      - tutorials/experiment.md
   - Jobs:
       - deconvolution.md
       - localization.md
@@ -67,6 +68,7 @@ nav:
       - choosing-lambda.md
       - comparing.md
       - recipes-and-files.md
+      - experiments.md
       - large-data.md
   - Python:
       - python.md

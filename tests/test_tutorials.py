@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import napari_invprob as invprob
@@ -45,6 +46,17 @@ def test_spots(follow):
     assert len(invprob.read_points("strict/data_sources.csv")) < len(
         invprob.read_points("spots.csv")
     )
+
+
+def test_experiment(follow):
+    follow("experiment")
+    page = (SCRIPT["PAGES"] / "experiment.md").read_text("utf-8")
+    exec(re.search(r"(?s)```python\n(.*?)```", page)[1], names := {})
+    control, treated = (invprob.read_points(f"{name}/truth.csv") for name in "ab")
+    a, b = (np.bincount(truth["channel"], truth["flux"]) for truth in (control, treated))
+    assert b[1] / b[0] / (a[1] / a[0]) == pytest.approx(0.25, rel=1e-3)
+    assert names["ratio"] == pytest.approx(0.25, rel=0.02)
+    assert Path("compared/sheet.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_readme_gets_to_a_result(tmp_path, monkeypatch, capsys):

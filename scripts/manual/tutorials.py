@@ -2,12 +2,15 @@
 
 import re
 import shlex
+import shutil
+import sys
 from contextlib import chdir
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 import napari_invprob as invprob
 from napari_invprob.cli import main
@@ -21,7 +24,9 @@ def follow(name):
     blocks = re.findall(r"```sh\n(.*?)```", (PAGES / f"{name}.md").read_text("utf-8"), re.DOTALL)
     for line in "".join(blocks).replace("\\\n", "").splitlines():
         program, command, *rest = shlex.split(line)
-        if program != "invprob" or main(["info" if command == "gui" else command, *rest]):
+        if program == "cp":
+            shutil.copy(command, *rest)
+        elif program != "invprob" or main(["info" if command == "gui" else command, *rest]):
             raise RuntimeError(f"This failed: {line}")
 
 
@@ -83,11 +88,18 @@ def spots():
     yield "spots", figure
 
 
-TUTORIALS = {"deconvolution": deconvolution, "molecules": molecules, "spots": spots}
+def experiment():
+    sheet = imread("compared/sheet.png")
+    figure = Figure(figsize=(10, 10 * sheet.shape[0] / sheet.shape[1]))
+    figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[]).imshow(sheet)
+    yield "experiment", figure
+
+
+TUTORIALS = {one.__name__: one for one in (deconvolution, molecules, spots, experiment)}
 
 if __name__ == "__main__":
-    for name, pictures in TUTORIALS.items():
+    for name in sys.argv[1:] or TUTORIALS:
         with TemporaryDirectory() as folder, chdir(folder):
             follow(name)
-            for title, figure in pictures():
+            for title, figure in TUTORIALS[name]():
                 figure.savefig(PAGES / f"{title}.png", dpi=100)
