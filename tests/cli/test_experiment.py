@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FWHM, observed, random, recipe, scene, spots
+from helpers import FWHM, PSF, observed, random, recipe, scene, spots
 from scanners import filaments, striped, unequal_stripes
 
 import napari_invprob as invprob
@@ -85,6 +85,14 @@ def test_a_locked_calibration_serves_every_file_and_can_be_kept(run):
     assert "another --regularizer" in run("run sharp.tif b.tif -o c --locked --regularizer tv", 2)
     recipe().save("r.toml")
     assert "no calibration to lock" in run("run r.toml b.tif -o c --locked", 2)
+
+
+def test_a_psf_that_was_narrowed_for_safety_is_locked_as_it_was_used(run):
+    invprob.write("psf.tif", Stack(PSF))
+    run("deconvolve a.tif -o sharp.tif --psf psf.tif --psf-scale 0.6")
+    assert "another --psf-scale" in run("run sharp.tif b.tif -o out --locked --psf-scale 1", 2)
+    assert "does not suit" not in run("run sharp.tif b.tif -o out --locked")
+    assert estimates("out/b_deconvolved.tif")[0]["psf_scale"] == 0.6
 
 
 def test_files_that_do_not_suit_the_lock_are_named_once(run):

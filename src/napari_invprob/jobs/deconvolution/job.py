@@ -65,7 +65,7 @@ class Deconvolution(ImageJob):
     label = "Deconvolution"
     suffix = "deconvolved"
     portable = evenly_lit = True
-    lockable = ("psf", "refine_psf")
+    lockable = ("psf", "refine_psf", "psf_scale")
     views = ("profile", "psf")
     outputs = (
         IMAGE,
@@ -180,6 +180,10 @@ class Deconvolution(ImageJob):
             return self.replace(psf=_from_the_spectrum(sampler.tiles("YX")))
         psf = yield from learnt_psf(psf, nominal.kernel, sampler, self.refine_psf)
         return self.replace(psf=psf)
+
+    def differences(self, locked: Self, sampler: Sampler) -> list[str]:
+        """A PSF that was narrowed for safety is still the same microscope's."""
+        return ImageJob.differences(self.replace(psf_scale=locked.psf_scale), locked, sampler)
 
     def safer(self) -> Iterator[tuple[Self, Finding]]:
         for scale in _SAFER if self.refine_psf and self.psf_scale is None else ():
