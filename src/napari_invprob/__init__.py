@@ -24,7 +24,7 @@ from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.localization.processing import Processing
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.points import Points, Sources
-from napari_invprob.psf import Airy, Confocal, Gaussian, Widefield
+from napari_invprob.psf import Airy, Confocal, Gaussian, TwoPhoton, Widefield
 from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 
@@ -43,6 +43,7 @@ __all__ = [
     "Regularizer",
     "Sources",
     "Stack",
+    "TwoPhoton",
     "Widefield",
     "compare",
     "compressive",

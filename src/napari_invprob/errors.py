@@ -72,7 +72,11 @@ def distinct(findings: Iterable[Finding]) -> list[Finding]:
     kept: dict[tuple[str, str], Finding] = {}
     for one in findings:
         named = (f.code in _CAUSES and f.channel in (None, one.channel) for f in kept.values())
-        if not (one.code in _SYMPTOMS and any(named)):
+        # Better optics are no remedy for an image that is deconvolved already.
+        moot = one.code in ("no-optics", "no-psf-model", "psf-narrowed", "psf-too-wide") and any(
+            code == "already-deconvolved" for code, _ in kept
+        )
+        if not (moot or (one.code in _SYMPTOMS and any(named))):
             kept.setdefault((one.code, one.cause), one)
     return list(kept.values())
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import instruments
 import numpy as np
 import pytest
+from scipy import signal
 
 import napari_invprob as invprob
 from napari_invprob import Airy, Confocal, Gaussian, InputError, Recipe, Stack, Widefield
@@ -149,3 +150,41 @@ def test_a_microscopes_file_needs_no_options(tmp_path, monkeypatch, capsys):
     invoke(f"run sharp.ome.tif a.nd2 -o all {quick}")
     np.testing.assert_array_equal(invprob.read("all/a_2_deconvolved.tif").data, sharp.data)
     assert invprob.read("all/a_1_deconvolved.tif").optics == sharp.optics
+
+
+@pytest.mark.parametrize(("na", "index", "laser"), [(0.8, 1.333, 800), (1.0, 1.333, 920)])
+def test_the_two_photon_psf_has_the_published_widths(na, index, laser):
+    """The fits of Zipfel, Williams and Webb give the radius at 1/e."""
+    grid = Sampling({"Z": 60, "Y": 60, "X": 60}, {"Z": 0.04, "Y": 0.01, "X": 0.01})
+    kernel = invprob.TwoPhoton(na=na, immersion_index=index, excitation=laser).kernel(grid)
+    z, y, x = np.array(kernel.shape) // 2
+    radii = [
+        step * np.count_nonzero(line > kernel.max() / np.e) / 2
+        for step, line in ((10, kernel[z, y]), (40, kernel[:, y, x]))
+    ]
+    expected = 0.325 / na**0.91, 0.532 / (index - np.sqrt(index**2 - na**2))
+    np.testing.assert_allclose(radii, np.multiply(expected, laser / np.sqrt(2)), rtol=0.08)
+
+
+def test_a_stack_is_deconvolved_with_a_two_photon_psf():
+    psf, truth = invprob.TwoPhoton(na=1.0, excitation=920), np.zeros((12, 32, 32))
+    truth[6, 16, 16], steps = 1e5, {"Z": 0.5, "Y": 0.15, "X": 0.15}
+    kernel = psf.kernel(Sampling.of(Stack(truth, "ZYX", steps), 0))
+    data = np.random.default_rng(0).poisson(5 + signal.fftconvolve(truth, kernel, "same"))
+    assert invprob.deconvolve(Stack(data, "ZYX", steps), psf).data.max() > 2 * data.max()
+    with pytest.raises(InputError, match="--excitation"):
+        invprob.deconvolve(Stack(data, "ZYX", steps), invprob.TwoPhoton(na=1.0, wavelength=520))
+
+
+@pytest.mark.parametrize(
+    ("psf", "flag"),
+    [
+        (invprob.Gaussian(fwhm=1e9), "--fwhm and"),
+        (invprob.Gaussian(fwhm=300, fwhm_z=1e9), "--fwhm-z"),
+        (Widefield(na=0.001, wavelength=520), "--na"),
+    ],
+)
+@pytest.mark.parametrize("side", [32, 1024])
+def test_an_absurdly_wide_psf_is_refused(psf, flag, side):
+    with pytest.raises(InputError, match=f"pixels wide.*{flag}"):
+        invprob.deconvolve(np.ones((3, side, side)), psf, pixel_size=100, z_step=300, axes="ZYX")

@@ -25,6 +25,8 @@ def read(path: Path) -> Stack:
         header, sizes, dtype = file.hdr, file.sizes, file.dtype
         raw = Raw(path, _HEADER + header.ext_hdr_len, file.shape, dtype)
         found = Facts({"Z": header.dz, "Y": header.dy, "X": header.dx})
+        with path.open("rb") as start:
+            found.deconvolved = facts.SOFTWORX * (b"DECON3D" in start.read(_HEADER))
         with facts.leniently(path):
             waves = [getattr(header, f"wave{k}") for k in range(1, 6)][: header.nc]
             found.channels = [Channel(optics=_optics(file.lens, wave)) for wave in waves]

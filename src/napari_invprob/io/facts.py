@@ -41,6 +41,11 @@ _LAMP = (
 _MAYBE_LAMP = r"(bf|td|tl|trans|bright|phase|ph|pol)[- _]?\d?"
 """Names that mean the same, unless the channel has an emission."""
 
+AIRYSCAN = "ZEN's Airyscan processing has been applied"
+ZEN = "its history has a step of ZEN's deconvolution"
+SOFTWORX = "its header has softWoRx's DECON3D"
+"""What files say of an earlier deconvolution."""
+
 
 def number(value: Any, factor: float = 1.0) -> float | None:
     """A finite number times `factor`, or `None` for anything else."""
@@ -145,6 +150,8 @@ class Facts:
     position: dict[str, Any] = field(default_factory=dict)
     text: str = ""
     """Where a result of ours would have its metadata."""
+    deconvolved: str = ""
+    """What the file says of an earlier deconvolution."""
 
     def stack(self, data: Any, axes: str, path: Path, assumed: bool = False) -> Stack:
         sizes = {a: size for a, value in self.sizes.items() if (size := positive(value))}
@@ -158,6 +165,7 @@ class Facts:
             channels = [Channel(optics=first if len(channels) == 1 else lens)] * stack.channels
         names, colours, each = zip(*channels, strict=True) if channels else ((), (), ())
         return stack.replace(
+            metadata={"deconvolved": self.deconvolved} if self.deconvolved else {},
             channel_names=names if any(names) else (),
             channel_colours=colours if any(colours) else (),
             optics=each if any(own != Optics() for own in each) else (),

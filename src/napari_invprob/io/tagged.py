@@ -45,7 +45,7 @@ def tagged_stack(stack: Stack, calibration: bool = False) -> str:
 def with_tagged(stack: Stack, text: str, path: Path) -> Stack:
     """The reverse of `tagged_stack`. Another program may have kept the text and changed the image,
     so a field counts only as far as the image has its old shape."""
-    metadata = untagged(text, path)
+    metadata = {**stack.metadata, **untagged(text, path)}
     if not isinstance(known := metadata.get("image"), dict) or "sizes" not in known:
         return stack.replace(metadata=metadata)
     del metadata["image"]

@@ -1,14 +1,17 @@
 """What the dialects of TIFF say of pixel sizes, channels, optics and our own results."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from napari_invprob.io import facts, ome_xml
+from napari_invprob.io import facts, fiji_info, ome_xml
 from napari_invprob.io.facts import Channel, Facts
+from napari_invprob.io.tagged import KEY
+from napari_invprob.microscope import Optics
 from napari_invprob.stack import micrometres_per
 
 _CENTIMETRES = 3  # As a ResolutionUnit.
@@ -60,6 +63,12 @@ def _imagej(tif: tifffile.TiffFile, path: Path) -> Facts:
             if size and f"{axis.lower()}origin" in meta:
                 found.position[axis] = -meta[f"{axis.lower()}origin"] * size
         found.channels = _imagej_channels(meta)
+        if not found.text.lstrip("{ \n").startswith(f'"{KEY}"'):
+            count = min(meta.get("channels", 1), 1000)
+            if optics := fiji_info.optics_in(found.text, count):
+                named = zip(found.channels or [Channel()] * count, optics, strict=True)
+                found.channels = [channel._replace(optics=own) for channel, own in named]
+            found.deconvolved = fiji_info.deconvolved_in(found.text)
     return found
 
 
@@ -89,8 +98,17 @@ def _micromanager(tif: tifffile.TiffFile, found: Facts, path: Path) -> Facts:
     channels = found.channels
     with facts.leniently(path):
         channels = channels or [Channel(name) for name in summary.get("ChNames", ())]
+        if (lens := fiji_info.objective_in(image)).na:
+            channels = [
+                one if one.optics.na else one._replace(optics=_behind(lens, one.optics))
+                for one in channels or [Channel()]
+            ]
     # The file's first plane tells the position of only one of its series.
     return Facts(sizes, interval, channels, {} if tif.is_mmstack else found.position)
+
+
+def _behind(lens: Optics, optics: Optics) -> Optics:
+    return replace(optics, na=lens.na, immersion=optics.immersion or lens.immersion)
 
 
 def _lsm(meta: dict[str, Any], path: Path) -> Facts:

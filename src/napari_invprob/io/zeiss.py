@@ -138,6 +138,10 @@ def _describe(metadata: Any, channels: list[int], found: Facts) -> None:
     found.interval = metadata.findtext(timing + "Interval/Increment") or (
         np.median(np.diff(times)) if len(times) > 1 else None
     )
+    if metadata.find("Information/Processing/Airyscan//DeconvolutionType") is not None:
+        found.deconvolved = facts.AIRYSCAN
+    elif "<DeconvolutionApplication" in metadata.findtext("CustomAttributes/AuditTrail", ""):
+        found.deconvolved = facts.ZEN
     described = metadata.findall("Information/Image/Dimensions/Channels/Channel")
     shown = metadata.findall("DisplaySetting/Channels/Channel")
     blanks = [Element("Channel")] * (max(channels) + 1)

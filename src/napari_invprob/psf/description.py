@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from napari_invprob.errors import note
+from napari_invprob.errors import InputError, note
 from napari_invprob.operators import Pad
 from napari_invprob.psf.base import PSF, Sampling
 from napari_invprob.psf.interpolation import sampled_at
 from napari_invprob.psf.widths import widths
 from napari_invprob.stack import Stack
 
+_WIDEST = 400  # Pixels of a PSF, or a quarter of them if it is wider than the image too.
 _COARSEST = 2.0  # Times the Nyquist step. Up to there, little light lies in what is aliased.
 
 
@@ -91,6 +92,21 @@ def check_sampling(psf: PSF, sampling: Sampling) -> None:
             f"Check {' and '.join(coarse)}, or acquire with finer steps.",
             code="undersampled",
         )
+
+
+def check_width(psf: PSF, sampling: Sampling) -> None:
+    """Refuse a model of the PSF that no image is sampled finely enough for."""
+    steps = steps_of(sampling)
+    for axis, limit in psf.nyquist(sampling).items():
+        width = 2 * limit / steps.get(axis, np.inf)
+        if width > min(max(sampling.sizes.get(axis, np.inf), _WIDEST / 4), _WIDEST):
+            flags = "--fwhm" if psf.name == "gaussian" else "--na, --wavelength"
+            flags = f"{flags}-z" if (axis, psf.name) == ("Z", "gaussian") else flags
+            raise InputError(
+                f"The PSF would be about {width:.3g} pixels wide along {axis}, which leaves nothing"
+                f" to restore. Check {flags} and {'--z-step' if axis == 'Z' else '--pixel-size'}."
+                " Lengths are in nm."
+            )
 
 
 def stacked(kernels: list[np.ndarray], like: Stack) -> Stack:

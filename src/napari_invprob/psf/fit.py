@@ -17,7 +17,7 @@ from napari_invprob.estimation.optimization import DerivativeFreeFit, Point
 from napari_invprob.estimation.spectra import radii
 from napari_invprob.psf.aberrations import MODES
 from napari_invprob.psf.base import Sampling
-from napari_invprob.psf.gibson_lanni import Confocal, Widefield
+from napari_invprob.psf.gibson_lanni import Confocal, TwoPhoton, Widefield
 from napari_invprob.psf.interpolation import window_at
 from napari_invprob.psf.widths import widths
 from napari_invprob.steps import Steps
@@ -174,7 +174,7 @@ def fit_to_specimen(
         return log_misfit((yield from residual(cut.at(fit.best))))
 
     fit = yield from round_terms(pupils, nominal)
-    cone, endless = not isinstance(pupils.nominal, Confocal), fit.cost
+    cone, endless = not isinstance(pupils.nominal, Confocal | TwoPhoton), fit.cost
     if cone and endless > _CUT and (share := (yield from _reach(cut_at, endless))):
         pupils = replace(pupils, reach=share * pupils.thickness)
         fit = yield from round_terms(pupils, (yield from residual(pupils.at({}))))

@@ -201,6 +201,52 @@ class Confocal(Widefield):
         return kernel if "Z" in sampling.sizes else kernel[0]
 
 
+class TwoPhoton(Widefield):
+    """A two-photon microscope with no pinhole: the square of the laser's focus, whatever the
+    emission. See Zipfel, Williams and Webb, "Nonlinear magic: multiphoton microscopy in the
+    biosciences".
+
+    >>> invprob.TwoPhoton(na=1.0, excitation=920).excitation
+    (920.0,)
+    """
+
+    name = "two-photon"
+    label = "Two-photon"
+
+    excitation: Lengths = setting(
+        (), "Excitation", "Wavelength of the laser; one value, or one a channel.", unit="nm"
+    )
+
+    def optics(self, sampling: Sampling) -> tuple[float, float]:
+        """The NA, and the laser's wavelength in nm."""
+        if self.na is None:
+            raise InputError("The PSF needs the numerical aperture (--na).")
+        return self.na, sampling.for_channel(self.excitation, "laser's wavelength", "--excitation")
+
+    def nyquist(self, sampling: Sampling) -> dict[str, float]:
+        """Squaring narrows the focus by √2. What it adds beyond that is too faint to count."""
+        return {axis: step / math.sqrt(2) for axis, step in super().nyquist(sampling).items()}
+
+    def narrowed(self, factor: float) -> Self:
+        return self.replace(excitation=tuple(round(factor * w, 1) for w in self.excitation))
+
+    def _diffracted(self, sampling: Sampling) -> np.ndarray:
+        na, laser = self.optics(sampling)
+        lens, period, z = self.pupil(na), laser / (2 * na), np.zeros((1, 1))
+        if "Z" in sampling.sizes:
+            axial = lens.axial_period(laser)
+            z = sampling.positions("Z", 4 * axial + lens.spread / 2, axial / 4)
+        extent, at = 6 * period, z.ravel() + lens.focus(laser)
+        if lens.round:
+            r = _radii(extent + sampling.step("X"), period)
+            profiles = (lens.profiles(laser, at, r) ** 2).reshape(*z.shape, -1).mean(axis=1)
+            kernel = _revolve(profiles, r, sampling, extent, period / 2)
+        else:
+            y, x = (sampling.positions(axis, extent, period / 4) for axis in "YX")
+            kernel = _averaged(lens.planes(laser, at, y.ravel(), x.ravel()) ** 2, z, y, x)
+        return kernel if "Z" in sampling.sizes else kernel[0]
+
+
 def _averaged(planes: np.ndarray, z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The mean over each voxel of values at the places of `Sampling.positions`."""
     volume = planes.reshape(*z.shape, -1).mean(axis=1).reshape(len(z), *y.shape, -1).mean(axis=2)

@@ -8,7 +8,7 @@ from napari_invprob.errors import Finding, InputError, note, warn
 from napari_invprob.microscope import Optics
 from napari_invprob.psf.airy import Airy
 from napari_invprob.psf.base import PSF, Sampling
-from napari_invprob.psf.gibson_lanni import Confocal, Widefield
+from napari_invprob.psf.gibson_lanni import Confocal, TwoPhoton, Widefield
 from napari_invprob.settings import Lengths, setting
 from napari_invprob.stack import Stack
 
@@ -63,7 +63,9 @@ class FromFile(Widefield):
     def model_for(self, optics: Optics) -> Widefield:
         """A pinhole or an excitation that is typed makes it confocal."""
         scanning = self.pinhole or self.excitation or optics.scans
-        kind = Confocal if scanning else Widefield
+        kind: type[Widefield] = Confocal if scanning else Widefield
+        if optics.modality == "multiphoton" and not (self.pinhole or self.wavelength):
+            kind = TwoPhoton
         return kind(**{n: v for n, v in self if n in kind.model_fields and v is not None})
 
     def _sample(self, sampling: Sampling) -> np.ndarray:
@@ -72,6 +74,8 @@ class FromFile(Widefield):
 
 def is_complete(psf: PSF) -> bool:
     """Whether it needs nothing from a file."""
+    if isinstance(psf, TwoPhoton):
+        return bool(psf.na and psf.excitation)
     return not isinstance(psf, Airy) or bool(psf.na and psf.wavelength)
 
 
@@ -116,19 +120,18 @@ def completed(psf: PSF, stack: Stack, channel: int) -> PSF:
         return model
     model = of_channel(model, Sampling.of(stack, channel))
     blank_pinhole = isinstance(psf, FromFile) and not psf.pinhole
-    two_photon = blank_pinhole and optics.modality == "multiphoton" and not model.wavelength
-    if two_photon:
-        model, taken = _two_photon(model, optics, where)
+    if isinstance(model, TwoPhoton):
+        taken = _laser(model, optics, where)
     taken |= _objective(model, optics, where)
     remark = ""
-    if isinstance(model, Confocal) and not two_photon:
+    if isinstance(model, Confocal):
         taken |= _scanner(model, optics, blank_pinhole)
         if blank_pinhole and "pinhole" not in taken:
             remark = "The file gives no pinhole in Airy units, so 1 is assumed (--pinhole)."
     named = isinstance(psf, FromFile) and (optics.scans or optics.modality == "widefield")
     words = [str(optics.modality)] * named
     words += [form.format(taken[name]) for name, form in _WORDS.items() if name in taken]
-    if taken or (named and isinstance(model, Confocal)):
+    if taken or (named and isinstance(model, Confocal | TwoPhoton)):
         cause = f"The PSF for {where} takes from the file: {', '.join(words)}."
         note(cause, remark, code="optics-from-file")
     return _with(model, taken)
@@ -176,7 +179,7 @@ def _check_modality(psf: Airy, optics: Optics, where: str) -> None:
             nearest = "confocal" if optics.scans else "widefield"
             raise InputError(f"{cause} {remedy} Or take the nearest model (--psf {nearest}).")
         warn(f"{cause} The one that is used is only near to it.", remedy, code="no-psf-model")
-    elif optics.scans and not isinstance(psf, Confocal | FromFile):
+    elif optics.scans and not isinstance(psf, Confocal | TwoPhoton | FromFile):
         warn(
             f"The file says that {where} is from a {optics.modality} microscope, but the PSF is"
             " that of a wide-field one.",
@@ -194,6 +197,8 @@ def of_channel[P: Airy](psf: P, sampling: Sampling) -> P:
 
 def _objective(psf: Airy, optics: Optics, where: str) -> dict[str, float]:
     given = {"na": optics.na, "wavelength": optics.wavelength_nm}
+    if isinstance(psf, TwoPhoton):
+        del given["wavelength"]
     taken = {n: _believed(n, v, where) for n, v in given.items() if not getattr(psf, n)}
     index = optics.refractive_index
     if isinstance(psf, Widefield) and index and not psf.immersion_index:
@@ -231,13 +236,12 @@ def _scanner(psf: Confocal, optics: Optics, pinhole: bool) -> dict[str, float]:
     return taken
 
 
-def _two_photon(psf: Airy, optics: Optics, where: str) -> tuple[Airy, dict[str, float]]:
-    """Its PSF is the square of the excitation's: that of a confocal microscope with a closed
-    pinhole, which detects the laser's own wavelength."""
-    laser = next(iter(getattr(psf, "excitation", ())), None) or optics.excitation_nm
-    if not laser or not 680 <= laser <= 2000:
+def _laser(psf: TwoPhoton, optics: Optics, where: str) -> dict[str, float]:
+    if psf.excitation:
+        return {}
+    if not optics.excitation_nm or not 680 <= optics.excitation_nm <= 2000:
         raise InputError(
-            f"The file says that {where} is from a multiphoton microscope, but not the wavelength"
-            f" of its laser. Give that (--excitation). {_BEADS}"
+            f"A two-photon PSF needs the wavelength of the laser, which the file of {where} does"
+            f" not state. Give that (--excitation). {_BEADS}"
         )
-    return psf.replace(wavelength=laser, pinhole=_CLOSED), {"excitation": laser}
+    return {"excitation": optics.excitation_nm}

@@ -28,7 +28,7 @@ class Defect(IntFlag):
     MISSING = 64
     """NaN or infinite in the data."""
     SEAM = 128
-    """Beside padding, and mixed with it by interpolation; or in a plane that is out of place."""
+    """Beside padding, and mixed with it by interpolation; in a scale bar; or in a stray plane."""
 
 
 SATURATED = np.uint8(Defect.SATURATED)
@@ -39,7 +39,10 @@ _OFF = "If they are real, pass --no-screen."
 _HANDFUL = 10  # Saturated pixels that are only worth a note.
 _FINDINGS = {
     Defect.PADDING | Defect.SEAM: Finding(
-        "padding", "{count} pixel(s) are padding, and count as unmeasured.", _OFF, "note"
+        "padding",
+        "{count} pixel(s) are padding or a scale bar, and count as unmeasured.",
+        _OFF,
+        "note",
     ),
     Defect.BLANK: Finding(
         "blank",

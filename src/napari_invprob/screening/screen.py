@@ -12,6 +12,7 @@ from napari_invprob.estimation.sampling import spans, spread
 from napari_invprob.screening import spikes
 from napari_invprob.screening.camera import FEWEST_PLANES, fixed_defects, flickering
 from napari_invprob.screening.flags import Defect, masked
+from napari_invprob.screening.overlay import scale_bar
 from napari_invprob.screening.padding import Padding, has_constant_areas, learn_padding
 from napari_invprob.screening.readout import Readout, learn_readout
 from napari_invprob.screening.saturation import ceiling
@@ -142,8 +143,13 @@ def learn(
     noisy = is_noisy(few)
     if not noisy and np.mean(few[..., 1:] == few[..., :-1]) > 0.8:  # A drawing, or a mask.
         return Screen()
-    screen = Screen(padding=learn_padding(few, noisy), noisy=noisy)
+    if (bar := scale_bar(planes[0]) if whole and noisy else None) is not None:
+        planes = np.where(bar, np.float32(np.nan), planes)
+        few = _thinned(planes)
+    screen, slanted = Screen(padding=learn_padding(few, noisy), noisy=noisy), False
     if screen.padding and (planes == screen.padding.value).any():
+        # Padding that grows from plane to plane, as after deskewing, may fill the last ones.
+        slanted = whole and np.ptp(np.mean(planes == screen.padding.value, axis=(1, 2))) > 0.25
         planes = masked(planes, screen.flags(planes))
         few = _thinned(planes)
     scatter = Scatter.measure(few)
@@ -161,6 +167,8 @@ def learn(
             rule = Spikes.of(Scatter.measure(_thinned(planes)) or scatter, width, common=common)
         screen = replace(screen, spikes=rule)
         fixed[whole & flickering(flags)] = Defect.HOT
+    if bar is not None:
+        fixed[bar] = Defect.SEAM
     if fixed.any():
         screen = replace(screen, fixed=(*np.nonzero(fixed), fixed[fixed != 0]))
     eight_bits = stack.data.dtype == np.uint8
@@ -171,7 +179,9 @@ def learn(
         screen = replace(screen, readout=learn_readout(unsaturated, stated and width))
     return replace(
         screen,
-        blanks=not has_constant_areas(np.where(few == level, np.nan, few) if level else few),
+        blanks=not (
+            slanted or has_constant_areas(np.where(few == level, np.nan, few) if level else few)
+        ),
         ceiling=level,
         highest=float(np.fmax.reduce(planes, axis=None)),
         eight_bits=eight_bits,

@@ -1,6 +1,8 @@
 """The settings of deconvolution, and what the data say of the PSF that they give."""
 
-from collections.abc import Iterator, Sequence
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from typing import Any, Literal, Self
@@ -26,7 +28,7 @@ from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.psf import PSF, Airy, Widefield
 from napari_invprob.psf.aberrations import notable
 from napari_invprob.psf.base import Sampling
-from napari_invprob.psf.description import PSFView, check_sampling, stacked, steps_of
+from napari_invprob.psf.description import PSFView, check_sampling, check_width, stacked, steps_of
 from napari_invprob.psf.gaussian import FWHM_PER_SIGMA, FromData
 from napari_invprob.psf.optics import FromFile, completed, is_copied, unknown_optics
 from napari_invprob.screening import Screen
@@ -121,6 +123,15 @@ class Deconvolution(ImageJob):
     def suggested(cls, stack: Stack) -> dict[str, Any]:
         return {"psf": "auto"}
 
+    def arranged(self, stack: Stack, named: bool) -> Stack:
+        if said := _earlier_deconvolution(stack.metadata):
+            warn(
+                f"{stack.name} is deconvolved already: {said}. Doing it twice draws false detail.",
+                "Deconvolve the raw data.",
+                code="already-deconvolved",
+            )
+        return super().arranged(stack, named)
+
     def passes_through(self, stack: Stack, channel: int) -> bool:
         return self.keep_transmitted and is_copied(self.psf, stack, channel)
 
@@ -145,6 +156,7 @@ class Deconvolution(ImageJob):
         """The channel's PSF. With nothing typed, what the file lacks is no reason to stop."""
         try:
             psf = completed(self.psf, stack, channel)
+            check_width(psf, Sampling.of(stack, channel))
             return psf, Kernels.of(psf, Sampling.of(stack, channel))
         except InputError:
             if self.psf not in (FromFile(), FromData()):
@@ -210,6 +222,15 @@ class Deconvolution(ImageJob):
 
     def toy_model(self) -> ForwardModel:
         return Blur(np.full((3, 3), 1 / 9), (4, 4), (1.0, 1.0), self.boundary == "periodic")
+
+
+def _earlier_deconvolution(metadata: Mapping[str, Any]) -> str:
+    """What a file says of one. A simulation holds a recipe too, but no estimates."""
+    with suppress(ValueError, TypeError, KeyError, RecursionError):
+        job = tomllib.loads(metadata["recipe"])["job"]
+        if metadata["estimates"] and job["name"] == Deconvolution.name:
+            return "it holds the recipe of a deconvolution by napari-invprob"
+    return str(metadata.get("deconvolved", ""))
 
 
 def _from_the_spectrum(tiles: Sequence[np.ndarray]) -> FromData:
