@@ -413,6 +413,9 @@ def deconvolve(
     *,
     boundary: str = "unknown",
     refine_psf: bool = True,
+    flats: Any = (),
+    darks: Any = (),
+    camera_maps: Any = (),
     noise: Any = "auto",
     regularizer: Any = "auto",
     constraint: Any = "auto",
@@ -436,6 +439,10 @@ def deconvolve(
             and rings at edges that are not dark.
         refine_psf: Whether to fit a model of the optics to a 3-D stack. The result's `estimates`
             then hold the new `psf`.
+        flats: Images of an even specimen, as an array, a `Stack` or a path; or a list of those,
+            with one for each channel.
+        darks: Images without light, given in the same way.
+        camera_maps: The offset, the variance in the dark and the gain of each pixel.
         noise: How the data scatter, as in "poisson". This and the next three are given as to a
             `Recipe`.
         regularizer: What a plausible image is like, as in "hessian" or "tv".
@@ -458,7 +465,14 @@ def deconvolve(
     (1000, 1000)
     """
     recipe = Recipe(
-        job=Deconvolution(psf=psf, boundary=boundary, refine_psf=refine_psf),
+        job=Deconvolution(
+            psf=psf,
+            boundary=boundary,
+            refine_psf=refine_psf,
+            flats=flats,
+            darks=darks,
+            camera_maps=camera_maps,
+        ),
         noise=noise,
         regularizer=regularizer,
         constraint=constraint,

@@ -10,10 +10,11 @@ from napari_invprob import io
 from napari_invprob.engine import locks
 from napari_invprob.errors import Finding, InputError, findings_to
 from napari_invprob.estimation.sampling import shrunk
-from napari_invprob.jobs.base import Calibration
+from napari_invprob.jobs.base import Calibration, Job
 from napari_invprob.jobs.layout import Region, shape_of
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.sampler import Cache, Sampler, kept, kept_steps
+from napari_invprob.screening.response import Response
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, recorded
 
@@ -63,7 +64,8 @@ class Plan:
 
     def sampler(self, channel: int) -> Sampler:
         rules = self.job.screen if self.recipe.screen else None
-        return Sampler(self.stack, channel, self.cache, rules, self.corrects)
+        response = _response(Sampler(self.stack, channel, self.cache), job=self.job)
+        return Sampler(self.stack, channel, self.cache, rules, self.corrects, response)
 
     def calibrate(self, channel: int) -> Steps[Calibration]:
         """The channel's calibration, which serves every strength."""
@@ -148,6 +150,11 @@ class Plan:
 @kept
 def _arranged(source: Sampler, *, recipe: Recipe) -> Stack:
     return recipe.calibrate(source.stack)
+
+
+@kept
+def _response(raw: Sampler, *, job: Job) -> Response | None:
+    return job.response(raw.stack, raw.channel)
 
 
 @kept_steps

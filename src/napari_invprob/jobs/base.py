@@ -17,6 +17,7 @@ from napari_invprob.jobs.outputs import Columns, Marks, Output, SourceTable
 from napari_invprob.jobs.sampler import Block, Sampler
 from napari_invprob.psf.description import PSFView
 from napari_invprob.screening import Screen
+from napari_invprob.screening.response import Response
 from napari_invprob.settings import Choice
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
@@ -210,6 +211,10 @@ class Job(Choice):
     def screen(self, sampler: Sampler) -> Screen:
         """The rules by which the defects of a channel are found, from a sampler that has none."""
         return sampler.learn_screen()
+
+    def response(self, stack: Stack, channel: int) -> Response | None:
+        """That of the camera's pixels, by which the sampler evens the data, if it is given."""
+        return None
 
     def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         return Layout.over(sampler.stack, "YX")

@@ -18,6 +18,7 @@ from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.screening import SATURATED, Defect, Screen
 from napari_invprob.screening.planes import FEWEST, Planes, find_planes, patch_means
 from napari_invprob.screening.readout import Pattern
+from napari_invprob.screening.response import Response
 from napari_invprob.stack import Stack, Where
 from napari_invprob.steps import Steps, recorded
 
@@ -151,6 +152,8 @@ class Sampler:
     """It learns the `screen` from a sampler that has none."""
     corrects: bool = True
     """Whether faults of lines and planes are undone. Otherwise the screen only flags."""
+    response: Response | None = None
+    """That of the camera's pixels, if it is known. All that is loaded is evened by it."""
 
     def of(self, channel: int) -> Sampler:
         return replace(self, channel=channel)
@@ -167,7 +170,29 @@ class Sampler:
 
     def learn_screen(self, width: float | None = None) -> Screen:
         """The rules for images in which a point has the σ `width`, in pixels, if that is known."""
-        return screening.learn(self.stack, self.channel, width, self._read)
+        screen = screening.learn(self.stack, self.channel, width, self._read, not self.response)
+        if not self.response or screen.idle:
+            return screen
+        # Padding and saturation show in the values as they were recorded, and the rest in evened ones.
+        levels = replace(screen, fixed=None, spikes=None)
+
+        def evened(where: Where, axes: str) -> np.ndarray:
+            data = self._read(where, axes)
+            return np.where(levels.flags(data), np.float32(np.nan), self._evened(data, where))
+
+        own = screening.learn(self.stack, self.channel, width, evened)
+        return replace(screen, fixed=own.fixed, spikes=own.spikes, readout=own.readout)
+
+    def _evened(self, data: np.ndarray, where: Where) -> np.ndarray:
+        window = _slice(where.get("Y")), _slice(where.get("X"))
+        return self.response.evened(data, window) if self.response else data
+
+    def _with_unusable(self, flags: np.ndarray, where: Where) -> np.ndarray:
+        """The flags, with those of the pixels whose response is unknown or next to nothing."""
+        if self.response:
+            scale = self.response.scale[_slice(where.get("Y")), _slice(where.get("X"))]
+            flags[..., np.isnan(scale)] = Defect.DEAD
+        return flags
 
     def _read(self, where: Where, axes: str) -> np.ndarray:
         """`Stack.load`. The first few planes and tiles that are read from a lazy stack are kept,
@@ -201,8 +226,8 @@ class Sampler:
         """What `screened` gives, before any plane is set aside."""
         screen = self.screen if axes.endswith("YX") else Screen()
         if screen.idle:
-            data = self._read(where, axes)
-            return data, np.isnan(data) * np.uint8(Defect.MISSING)
+            data = self._evened(self._read(where, axes), where)
+            return data, self._with_unusable(np.isnan(data) * np.uint8(Defect.MISSING), where)
         data, flags = self._flagged(where, axes, lines=self.corrects)
         if self.corrects and screen.psf is not None:
             for index, place in self._planes_in(where, axes):
@@ -217,8 +242,10 @@ class Sampler:
         box = self.stack.box({a: part for a, part in where.items() if isinstance(part, slice)})
         starts = {axis: max(box[axis].start - screen.margin, 0) for axis in "YX"}
         wider = {axis: slice(i, box[axis].stop + screen.margin) for axis, i in starts.items()}
-        data = self._read({**where, **wider}, axes)
-        flags = screen.flags(data, (starts["Y"], starts["X"]))
+        raw = self._read({**where, **wider}, axes)
+        data = self._evened(raw, wider)
+        flags = screen.flags(raw, (starts["Y"], starts["X"]), data if self.response else None)
+        flags = self._with_unusable(flags, wider)
         if lines and (screen.readout.adds or screen.readout.shift):
             for index, place in self._planes_in(where, axes) if screen.readout.adds else ():
                 data[index] -= _pattern(self, *place.items()).within(wider["Y"], wider["X"])

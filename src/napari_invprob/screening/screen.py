@@ -68,10 +68,13 @@ class Screen:
         own = (self.padding.margin if self.padding else 0) + (spikes.MARGIN if self.spikes else 0)
         return own + self.readout.margin
 
-    def flags(self, data: np.ndarray, corner: tuple[int, int] = (0, 0)) -> np.ndarray:
+    def flags(
+        self, data: np.ndarray, corner: tuple[int, int] = (0, 0), evened: np.ndarray | None = None
+    ) -> np.ndarray:
         """The `Defect` of each pixel, as a byte. The data have Y and X last, and start at `corner`.
 
-        Further than `margin` from a cut, a part of a plane gets the same flags as the whole.
+        Further than `margin` from a cut, a part of a plane gets the same flags as the whole. Spikes
+        are looked for in the `evened` data, if the camera's response is known.
         """
         planes = data.astype(np.float32, copy=False).reshape(-1, *data.shape[-2:])
         flags = np.zeros(planes.shape, np.uint8)
@@ -91,7 +94,7 @@ class Screen:
         if not np.isfinite(tops + bottoms).all():
             flags[~np.isfinite(planes)] = Defect.MISSING
         if self.spikes:
-            self.spikes.mark(planes, flags)
+            self.spikes.mark(planes if evened is None else evened.reshape(planes.shape), flags)
         for k in np.flatnonzero(~(tops < self.highest)) if self.highest < math.inf else ():
             values = masked(planes[k], flags[k])
             level = self.ceiling or ceiling(values, self.noisy, self.eight_bits)
@@ -109,7 +112,9 @@ class SinogramScreen(Screen):
 
     pictures = idle = False
 
-    def flags(self, data: np.ndarray, corner: tuple[int, int] = (0, 0)) -> np.ndarray:
+    def flags(
+        self, data: np.ndarray, corner: tuple[int, int] = (0, 0), evened: np.ndarray | None = None
+    ) -> np.ndarray:
         return find_in_sinogram(data)
 
     def masked(self, data: np.ndarray, flags: np.ndarray) -> np.ndarray:

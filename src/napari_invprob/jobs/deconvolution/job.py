@@ -15,6 +15,8 @@ from napari_invprob.errors import Finding, InputError, findings_to, note, report
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.noise_spectrum import measure_noise
 from napari_invprob.estimation.sampling import inner_spans, middles
+from napari_invprob.inputs import camera
+from napari_invprob.inputs.images import Images
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.deconvolution.blur import Blur
 from napari_invprob.jobs.deconvolution.kernels import Kernels
@@ -32,6 +34,7 @@ from napari_invprob.psf.description import PSFView, check_sampling, check_width,
 from napari_invprob.psf.gaussian import FWHM_PER_SIGMA, FromData
 from napari_invprob.psf.optics import FromFile, completed, is_copied, unknown_optics
 from napari_invprob.screening import Screen
+from napari_invprob.screening.response import Response
 from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, yielding
@@ -109,6 +112,33 @@ class Deconvolution(ImageJob):
         "Copy channels that the file marks as transmitted light, for which the PSF does not hold.",
         advanced=True,
     )
+    flats: Images = setting(
+        (),
+        "Flats",
+        "Images of an even specimen, which give the shading and the gain of each pixel. One file"
+        " for all channels, or one for each.",
+        blank="an even field",
+        advanced=True,
+    )
+    darks: Images = setting(
+        (),
+        "Darks",
+        "Images without light, which give the offset of each pixel.",
+        blank="all pixels alike",
+        advanced=True,
+    )
+    camera_maps: Images = setting(
+        (),
+        "Camera maps",
+        "The offset, the variance in the dark and the gain of each pixel: three images, or a .npz"
+        " file with those names.",
+        blank="all pixels alike",
+        advanced=True,
+    )
+
+    def model_post_init(self, context: Any) -> None:
+        if self.darks and self.camera_maps:
+            raise InputError("The camera's maps hold its offsets. Leave out --darks.")
 
     @model_validator(mode="before")
     @classmethod
@@ -130,7 +160,22 @@ class Deconvolution(ImageJob):
                 "Deconvolve the raw data.",
                 code="already-deconvolved",
             )
+        if self.flats and not (self.darks or self.camera_maps):
+            warn(
+                "There are flats but no darks, so the camera's offset is taken as 0. Any other"
+                " offset leaves false shading.",
+                "Give --darks.",
+                code="no-darks",
+                settings=("job.darks",),
+            )
         return super().arranged(stack, named)
+
+    def response(self, stack: Stack, channel: int) -> Response | None:
+        given = self.flats, self.darks, self.camera_maps
+        with findings_to(lambda _: None):  # Such as that the frames' axis has no name.
+            if not any(given) or self.passes_through(stack, channel):
+                return None
+            return camera.response(stack, channel, *given)
 
     def passes_through(self, stack: Stack, channel: int) -> bool:
         return self.keep_transmitted and is_copied(self.psf, stack, channel)

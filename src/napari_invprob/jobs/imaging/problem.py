@@ -21,6 +21,7 @@ from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.models import ForwardModel, SureModel
 from napari_invprob.operators import Map, RealValued
+from napari_invprob.screening.response import Response
 from napari_invprob.solvers import MLEM, AutoSolver, Solver
 from napari_invprob.steps import Steps, last_of
 
@@ -47,6 +48,8 @@ class Problem[M: ForwardModel]:
     """True where the data are only lower bounds."""
     pilot: np.ndarray | None = None
     """A first reconstruction, to which the regularizer adapts."""
+    precision: np.ndarray | None = None
+    """The variance that `noise` gives each value, over its own, where pixels differ."""
     move: Callable[[np.ndarray], Array] | None = field(default_factory=mover, init=False)
     """It takes arrays to the device that solves, if that is not NumPy's."""
 
@@ -89,6 +92,11 @@ class Problem[M: ForwardModel]:
         """The problem with these fields. If it has them already, it keeps what it has cached."""
         same = all(getattr(self, name) is value for name, value in fields.items())
         return self if same else replace(self, **fields)
+
+    def through(self, response: Response, window: tuple[slice, slice]) -> Self:
+        """The problem of data that were evened by this part of a camera's response."""
+        level = ndimage.uniform_filter(self.signal, _LOCAL, axes=(-2, -1)) + self.offset
+        return replace(self, precision=response.precision(level, window, self.noise))
 
     def with_data(self, data: np.ndarray) -> Self:
         return replace(self, data=data, saturated=None)
@@ -141,7 +149,9 @@ class Problem[M: ForwardModel]:
 
     def _data_term(self) -> DataTerm:
         weights, added = self.measured if self.unmeasured else None, self.model.background
-        signal = self.signal
+        signal, measured = self.signal, self.measured
+        if self.precision is not None:
+            weights = measured = self.measured * self.precision
         if self.saturated is not None:
             # Light at the ceiling itself saturates a pixel only half of the time. With the bound
             # one deviation higher, the pull on the prediction is about that of Tobin's likelihood.
@@ -151,13 +161,13 @@ class Problem[M: ForwardModel]:
             # Whitened counts may be negative, so the likelihood gives way to its quadratic model.
             if self.noise.gain:
                 light = ndimage.uniform_filter(signal, _LOCAL, axes=(-2, -1)) + self.background
-                weights = self.measured / np.maximum(light, np.float32(self.noise.gain / _LOCAL))
+                weights = measured / np.maximum(light, np.float32(self.noise.gain / _LOCAL))
             return LeastSquares(self.moved(self.channel.spectrum.whitened(signal - added)), weights)
         if not self.noise.gain:
             signal = signal - added if np.any(added) else signal
             if self.channel.robust:
                 if self.saturated is not None:
-                    weights = self.measured & ~self.saturated
+                    weights = measured * ~self.saturated
                 term, deviations = self.channel.robust
                 return term(self.moved(signal), deviations * self.noise.read, weights)
             return LeastSquares(self.moved(signal), weights)
@@ -238,6 +248,7 @@ class Problem[M: ForwardModel]:
         """The data less the prediction, in units of the noise."""
         # Under a tenth of a photon, one count would pass for a gross misfit.
         variance = np.maximum(self.noise.variance(prediction.real), 0.1 * self.noise.gain**2)
+        variance = variance if self.precision is None else variance / self.precision
         misfit = self.channel.spectrum.whitened(self.data - prediction)
         residual = misfit / np.sqrt(variance, dtype=np.float32)
         return residual if self.saturated is None else np.where(self.saturated, np.nan, residual)

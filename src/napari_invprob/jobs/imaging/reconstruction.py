@@ -153,6 +153,8 @@ class Reconstruction(Calibration):
         if channel.clipped:
             sample = sample._replace(data=unclipped(sample.data, channel.clipped))
         problem = criterion.problem(sample, channel, block.recipe.regularizer)
+        if response := block.sampler.response:
+            problem = problem.through(response, (block.region["Y"], block.region["X"]))
         censored = block.saturated.any() and block.saturated.shape == sample.data.shape
         return replace(problem, saturated=block.saturated) if censored else problem
 
@@ -268,8 +270,11 @@ def _exactly(sampler: Sampler, key: Hashable, *, problem: Problem) -> Steps[np.n
 
 
 def _solvable(problem: Problem, lam: float, block: Block) -> Problem:
-    """The problem with its defects filled in, if the solver needs every pixel, as Wiener's does."""
+    """The problem with its defects filled in, and all pixels weighing alike, if the solver needs
+    that, as Wiener's does."""
     solver = block.recipe.solver
+    if problem.precision is not None and solver.objection(problem.objective(lam)):
+        problem = replace(problem, precision=None)
     if not (block.flags & ~np.uint8(Defect.MISSING)).any() or solver.name == "auto":
         return problem
     if not solver.objection(problem.objective(lam)):

@@ -9,6 +9,7 @@ import numpy as np
 from napari_invprob import screening
 from napari_invprob.errors import InputError, warn
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.inputs.camera import camera_maps
 from napari_invprob.inputs.images import Images
 from napari_invprob.jobs.base import CHOOSING, IMAGING, Calibration, Job, Update
 from napari_invprob.jobs.components import Components
@@ -216,7 +217,7 @@ class Localization(Job):
     @kept_steps
     def _learn(self, sampler: Sampler) -> Steps[tuple[Calibrated, DepthScale | None]]:
         movie, channel, pixel = sampler.stack, sampler.channel, optics.pixel_nm(sampler.stack)
-        maps = optics.camera_maps(self.camera_maps, movie) if self.camera_maps else None
+        maps = camera_maps(self.camera_maps, movie) if self.camera_maps else None
         psf = depths = None
         if self.beads:
             planes, shift = optics.depth_planes(

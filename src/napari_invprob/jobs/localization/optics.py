@@ -26,7 +26,6 @@ from napari_invprob.stack import Stack
 _REACH = 12  # Camera pixels around its centre, beyond which no PSF is followed.
 _FAINTEST = 0.002  # Of its peak, where a PSF is cut off.
 _RANK = 4  # Separable parts of a measured PSF. The rest is mostly its noise.
-_MAPS = ("offset", "variance", "gain")
 
 
 def pixel_nm(movie: Stack) -> float:
@@ -113,28 +112,3 @@ def depth_planes(
         )
     field = stack.load({**where, "Y": slice(None), "X": slice(None)}, along[0] + "YX")
     return depth.planes_of_beads(field, step, 1.0 if abs(ratio - 1) < 0.01 else ratio), 1.0
-
-
-def camera_maps(sources: ImageSources, movie: Stack) -> np.ndarray:
-    """The offset, the variance and the gain of each pixel. One without a gain is NaN."""
-    first = sources[0]
-    if len(sources) == 1 and isinstance(first, Path) and first.suffix in (".npz", ".mat", ".h5"):
-        stacks = [stack_from(first, name) for name in _MAPS]
-    else:
-        stacks = [stack_from(source) for source in sources]
-    arrays = [np.asarray(stack.data, np.float32) for stack in stacks]
-    planes = [plane for array in arrays for plane in array.reshape(-1, *array.shape[-2:])]
-    shape = (movie.sizes["Y"], movie.sizes["X"])
-    if [plane.shape for plane in planes] != [shape] * 3:
-        raise InputError(
-            f"The camera's maps have the shapes {[array.shape for array in arrays]}. Give the"
-            f" offset, the variance and the gain, each cut to the movie's {shape} (--camera-maps)."
-        )
-    maps = np.array(planes)
-    usable = np.isfinite(maps).all(axis=0) & (maps[1] >= 0) & (maps[2] > 0)
-    if usable.mean() < 0.5 or np.median(maps[2, usable]) > max(np.median(maps[0, usable]), 50):
-        raise InputError(
-            "The camera's maps are not an offset, a variance and a positive gain. Give them in"
-            " that order, in ADU, ADU² and ADU/photon (--camera-maps)."
-        )
-    return np.where(usable, maps, np.float32(np.nan))
