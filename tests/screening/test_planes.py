@@ -97,7 +97,7 @@ def test_the_planes_are_named_and_cost_under_two_decibels():
     with pytest.warns(invprob.InvprobWarning, match=r"Plane\(s\) 0 along Z"):
         result = invprob.deconvolve(stack(faulty), psf=WIDEFIELD)
     found = {one["code"]: str(one) for one in result.metadata["findings"]}
-    assert "plane(s) 12 " in found["uneven-planes"]
+    assert "plane(s) 12 " in found["dim-planes"]
     assert not {"padding", "blank", "unmeasured"} & set(found)
     misfits = [
         1 - np.corrcoef(one.data.ravel(), truth.ravel())[0, 1] ** 2 for one in (good, result)

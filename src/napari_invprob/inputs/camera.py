@@ -79,7 +79,7 @@ def _mean_frame(sources: ImageSources, role: str, data: Stack, channel: int) -> 
         if own != shape or stack.channels not in (1, data.channels) or stack.is_complex:
             raise InputError(
                 f"The {role} have {stack.channels} channel(s) of {own} pixels, and the data"
-                f" {data.channels} of {shape}. Record them with the same camera settings (--{role})."
+                f" {data.channels} of {shape}. Record them as the data were (--{role})."
             )
         for where in stack.images("YX"):
             if stack.channels == 1 or stack.channel_of(where) == channel:

@@ -173,7 +173,7 @@ class Sampler:
         screen = screening.learn(self.stack, self.channel, width, self._read, not self.response)
         if not self.response or screen.idle:
             return screen
-        # Padding and saturation show in the values as they were recorded, and the rest in evened ones.
+        # Padding and saturation show in the recorded values, and the rest in evened ones.
         levels = replace(screen, fixed=None, spikes=None)
 
         def evened(where: Where, axes: str) -> np.ndarray:

@@ -61,7 +61,7 @@ class Planes:
                 f"The light varies from plane to plane{when}, most in plane(s) {_listed(worst)}"
                 f" (counted from 0), which got {' to '.join(shares)} of it. They were rescaled.",
                 "If that is real, pass --no-screen.",
-                code="uneven-planes",
+                code="dim-planes",
                 settings=("screen",),
             )
 
