@@ -39,6 +39,7 @@ _SKEWED = 0.4  # The skewness of six photons, which is less than that of a crowd
 _OUTLYING = 4  # Times the median. Noise of ten degrees of freedom tops that once in 20,000 times.
 _MILD = 4  # Up to twice the deviation, the residual of a movie's fit tells the excess better.
 _REACH = 4  # Pixels: the radius of the filter that whitens.
+_RIM = np.array([0.1, 0.4])  # Cycles a pixel.
 _GRID = (np.arange(32) + 0.5) / 64  # Cycles a pixel.
 
 
@@ -116,7 +117,8 @@ def noise_of_a_movie(frames: Sequence[np.ndarray]) -> tuple[NoiseLevel, NoiseSpe
     """The noise at low frequencies and its spectrum, under spots that blink.
 
     A background that stays is taken out by the differences between frames. A crowd of spots has a
-    spectrum like that of smoothed noise, but even its dark parts are skewed upwards.
+    spectrum like that of smoothed noise, but even its dark parts are skewed upwards, or it is
+    level along its rim, where optics pass next to nothing.
     """
     noise, details, differences = NoiseCurve(frames).best(), [], []
     for frame, before in zip(frames, [frames[-1], *frames], strict=False):
@@ -129,9 +131,14 @@ def noise_of_a_movie(frames: Sequence[np.ndarray]) -> tuple[NoiseLevel, NoiseSpe
         return noise, NoiseSpectrum()
     # Among spots, only the flattest blocks of all hold none, so brightness makes no classes.
     spectrum = _spectrum(differences, noise, np.ones((1, 1)), slice(4, 8), classes=1)
-    if spectrum.excess < _MILD:
-        return noise, NoiseSpectrum()
-    return noise.scaled(spectrum.excess), spectrum
+    (_, along_x), (along_y, corner) = spectrum.power(_RIM, _RIM)
+    # Noise of deviation σ puts these quantiles 1.2 σ apart, and any light only parts them further.
+    lowest, low = np.nanquantile(np.concatenate([f.ravel() for f in frames]), [0.02, 0.2])
+    variance = spectrum.excess * spectrum.power(_GRID, _GRID).mean() * noise.variance(lowest)
+    possible = variance < (low - lowest) ** 2 and corner < _NEARLY_WHITE * max(along_x, along_y)
+    if possible and spectrum.excess >= _MILD:
+        return noise.scaled(spectrum.excess), spectrum
+    return noise, NoiseSpectrum()
 
 
 def _spectrum(

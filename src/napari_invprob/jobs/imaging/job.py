@@ -16,7 +16,6 @@ from napari_invprob.jobs.components.constraints import Unconstrained
 from napari_invprob.jobs.components.regularizers import Regularizer, Scales
 from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction, Unchanged
-from napari_invprob.jobs.imaging.sure import ARTEFACT
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import DEFECTS, RESULT, ImageOutput, Output
 from napari_invprob.jobs.sampler import Sampler, kept_steps
@@ -140,12 +139,12 @@ class ImageJob(ModelledJob):
             return Unchanged()
         learnt = yield from self._learnt(sampler)
         calibration, found = yield from recorded(Reconstruction.of(self, learnt, sampler, recipe))
-        if first := next((one for one in found if one.code == ARTEFACT), None):
+        if first := next((one for one in found if one.code == "artefact"), None):
             for job, how in learnt.safer():
                 steps = Reconstruction.of(self, job, sampler, recipe)
                 calibration, found = yield from recorded(steps)
                 found.insert(0, replace(how, cause=f"{first.cause} {how.cause}"))
-                if all(one.code != ARTEFACT for one in found):
+                if all(one.code != "artefact" for one in found):
                     break
         for finding in found:
             report(finding)

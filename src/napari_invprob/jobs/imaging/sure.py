@@ -37,8 +37,6 @@ from napari_invprob.operators import Operator
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange, Solver
 from napari_invprob.steps import Steps, last_of, yielding
 
-ARTEFACT = "artefact"
-"""The code of the finding that a result shows a moat or a maze."""
 COUNTING = "Choosing the number of iterations"
 _PERTURBATION = 0.2  # Of the noise. A smaller one would drown in the error of the solver.
 _LOWEST_STEP, _HIGHEST_STEP = -2, 4  # From the first guess. The answer may lie one step beyond.
@@ -299,7 +297,7 @@ def _checked(
         warn(
             f"The result showed {seen.drawn}, as it does if the PSF is too wide.",
             "Check the PSF and --pixel-size.",
-            code=ARTEFACT,
+            code="artefact",
             settings=("job.psf", "pixel_size"),
         )
     return safe if safe > first else step
