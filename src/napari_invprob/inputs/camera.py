@@ -23,10 +23,11 @@ def camera_maps(sources: ImageSources, data: Stack) -> np.ndarray:
     arrays = [np.asarray(stack.data, np.float32) for stack in stacks]
     planes = [plane for array in arrays for plane in array.reshape(-1, *array.shape[-2:])]
     shape = (data.sizes["Y"], data.sizes["X"])
+    whose = "movie's" if "T" in data.axes else "image's"
     if [plane.shape for plane in planes] != [shape] * 3:
         raise InputError(
             f"The camera's maps have the shapes {[array.shape for array in arrays]}. Give the"
-            f" offset, the variance and the gain, each cut to the data's {shape} (--camera-maps)."
+            f" offset, the variance and the gain, each cut to the {whose} {shape} (--camera-maps)."
         )
     maps = np.array(planes)
     usable = np.isfinite(maps).all(axis=0) & (maps[1] >= 0) & (maps[2] > 0)
