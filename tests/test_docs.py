@@ -88,7 +88,8 @@ def test_the_page_of_findings_lists_the_codes_in_the_source():
                 given = [keyword.value for keyword in call.keywords if keyword.arg == "code"]
                 given += call.args[:1] if getattr(call.func, "id", "") == "Finding" else []
                 codes |= {code.value for code in given if isinstance(code, ast.Constant)}
-    listed = re.findall(r"(?m)^\| `([a-z0-9-]+)` \|", (DOCS / "findings.md").read_text("utf-8"))
+    cells = re.findall(r"(?m)^\| (`[a-z0-9`, -]+`) \|", (DOCS / "findings.md").read_text("utf-8"))
+    listed = re.findall(r"[a-z0-9-]+", " ".join(cells))
     assert sorted(listed) == sorted(codes)
 
 

@@ -65,11 +65,22 @@ class Finding:
 _SYMPTOMS = ("misfit", "large-residual", "correlated-residual", "noise-model", "lam-lowest")
 _CAUSES = ("no-optics", "no-psf-model", "psf-too-wide", "safer-result", "already-deconvolved")
 """Each of these explains the `_SYMPTOMS` that follow it."""
+_ALIKE = {
+    code: codes[0]
+    for codes in (
+        ("misfit", "large-residual", "correlated-residual", "model-misfit"),
+        ("psf-too-wide", "psf-narrowed", "artefact"),
+        ("negative-background", "negative-image", "negative-counts"),
+        ("no-signal", "lam-highest"),
+    )
+    for code in codes
+}
+"""Codes that a user cannot tell apart. A channel gets only the first of a kind."""
 
 
 def distinct(findings: Iterable[Finding]) -> list[Finding]:
     """One finding for each cause: none twice, and no symptom of what has been named already."""
-    kept: dict[tuple[str, str], Finding] = {}
+    kept: dict[tuple[str, object], Finding] = {}
     for one in findings:
         named = (f.code in _CAUSES and f.channel in (None, one.channel) for f in kept.values())
         # Better optics are no remedy for an image that is deconvolved already.
@@ -77,7 +88,8 @@ def distinct(findings: Iterable[Finding]) -> list[Finding]:
             code == "already-deconvolved" for code, _ in kept
         )
         if not (moot or (one.code in _SYMPTOMS and any(named))):
-            kept.setdefault((one.code, one.cause), one)
+            alike = _ALIKE.get(one.code)
+            kept.setdefault((alike, one.channel) if alike else (one.code, one.cause), one)
     return list(kept.values())
 
 

@@ -6,6 +6,7 @@ from helpers import PSF, scene
 from scipy import ndimage
 
 import napari_invprob as invprob
+from napari_invprob.errors import Finding, distinct
 from napari_invprob.estimation.noise_spectrum import measure_noise
 from napari_invprob.metrics.artefacts import artefacts
 from napari_invprob.samples.simulation import Simulation
@@ -177,7 +178,7 @@ def test_moats_get_a_narrower_psf_unless_its_scale_is_typed():
         invprob.run(invprob.Recipe(job=job, pixel_size=100), data),
     )
     assert "safer-result" in codes(safe, "warning")
-    assert "artefact" in codes(typed, "warning")
+    assert set(codes(typed, "warning")) == {"psf-too-wide"}
     assert np.mean(safe.data < 140) < 0.25 * np.mean(typed.data < 140)
 
 
@@ -201,3 +202,9 @@ def test_scattered_saturation_is_a_note_and_a_plateau_a_warning():
 def test_each_finding_of_a_file_with_channels_comes_once(shared):
     findings = invprob.deconvolve(shared / "vendors/example-multichannel.nd2").metadata["findings"]
     assert len({one["cause"] for one in findings}) == len(findings) > 0
+
+
+def test_one_cause_gives_one_finding():
+    said = [("psf-too-wide", 0), ("artefact", 0), ("misfit", 0), ("misfit", 1), ("artefact", 1)]
+    found = distinct(Finding(code, f"{code} in {k}", channel=k) for code, k in said)
+    assert [(one.code, one.channel) for one in found] == [said[0], said[3], said[4]]

@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 import tifffile
 from napari.components import ViewerModel
+from napari.layers import Points
 from napari.layers._layer_actions import _duplicate_layer, _split_stack
 from napari.layers._source import layer_source
 from napari.plugins import _initialize_plugins
 from npe2 import PluginManager
 
 import napari_invprob as invprob
-from napari_invprob import Stack, io
+from napari_invprob import Stack, cli, io
 from napari_invprob.widgets import layers
+from napari_invprob.widgets.reconstruct import ReconstructPanel
 
 DATA = np.arange(2 * 3 * 2 * 8 * 9, dtype=np.uint16).reshape(1, 2, 3, 2, 8, 9)
 SIZES = pytest.approx({"Z": 0.4, "Y": 0.1, "X": 0.1})
@@ -120,3 +122,26 @@ def test_a_scale_without_units_is_in_micrometres():
         viewer, Stack(volume, "ZYX", {"Y": 2, "X": 2}), units=None, scale=(1, 5, 5)
     )
     assert layers.stack_of(known).pixel_size_um == {"Y": 2, "X": 2}
+
+
+@pytest.mark.filterwarnings("ignore::napari_invprob.InvprobWarning")
+@pytest.mark.parametrize(
+    ("file", "job"), [("vendors/jim.lsm", "deconvolve"), ("sources/piscis_example.tif", "sources")]
+)
+def test_a_real_file_gives_one_result_by_every_route(qtbot, wait, shared, tmp_path, file, job):
+    viewer, output = ViewerModel(), tmp_path / ("out.tif" if job == "deconvolve" else "out.csv")
+    viewer.open(shared / file)
+    qtbot.addWidget(panel := ReconstructPanel(viewer))
+    panel.recipe = invprob.Recipe(job=job)
+    panel.run()
+    wait(panel)
+    assert cli.main([job, str(shared / file), "-o", str(output)]) == 0
+    ours = invprob.run(invprob.Recipe(job=job), shared / file)
+    if job == "sources":
+        (shown,) = (layer.data for layer in viewer.layers if isinstance(layer, Points))
+        results, expected = (shown, invprob.read_points(output).positions), ours.positions
+    else:
+        (shown,) = (layer.data for layer in viewer.layers if layer.name.endswith("deconvolved"))
+        results, expected = (shown, invprob.read(output).data), ours.data
+    for result in results:
+        np.testing.assert_allclose(result, expected, atol=1e-3 * expected.max())

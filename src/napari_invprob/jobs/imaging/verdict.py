@@ -142,7 +142,11 @@ def _misfits(solved: Solved, fit: ResidualStatistics | None = None) -> list[Find
     if not problem.model.aligned:
         with findings_to(found.append):
             problem.model.judge(problem.data, prediction, problem.noise)
-    elif channel.noisy and not channel.rounded and (fit or _statistics(solved)).verdict(channel.spectrum.white):
+    elif (
+        channel.noisy
+        and not channel.rounded
+        and (fit or _statistics(solved)).verdict(channel.spectrum.white)
+    ):
         found += filter(None, [_statistics(solved, lit_only=True).verdict(channel.spectrum.white)])
     # Of a noise that was measured, the user has no better model to give.
     mild = "noise-model" if channel.automatic else None
