@@ -50,6 +50,7 @@ def compare():
     panel = tabs.open("Compare")
     panel.run()
     settle()
+    panel.sheet.zoom = 2.5
 
 
 def localization():

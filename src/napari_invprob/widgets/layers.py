@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -79,8 +80,8 @@ def own_stack(layer: Image) -> Stack:
         )
     sizes, bare = dict(stack.pixel_size_um), has_bare_scale(layer, stack.axes)
     for axis, scale, unit in zip(stack.axes, *own_scale(layer), strict=False):
-        if axis in "ZYX" and unit.is_compatible_with("micrometer"):
-            sizes[axis] = (abs(float(scale)) * unit).m_as("micrometer")
+        if axis in "ZYX" and (length := _micrometres(unit)):
+            sizes[axis] = abs(float(scale)) * length
         elif axis in "ZYX" and bare and (axis != "Z" or scale != 1):
             sizes[axis] = abs(float(scale))
     metadata = {**stack.metadata, **layer.metadata}
@@ -89,6 +90,12 @@ def own_stack(layer: Image) -> Stack:
     return stack.replace(
         pixel_size_um=sizes, frame_interval_s=interval, name=layer.name, metadata=metadata
     )
+
+
+@cache
+def _micrometres(unit: Any) -> float | None:
+    """The size of a unit of length. Pint is too slow to be asked at each move of the slider."""
+    return (1.0 * unit).m_as("micrometer") if unit.is_compatible_with("micrometer") else None
 
 
 def mark_of(layer: Image) -> object:
@@ -111,7 +118,7 @@ def has_bare_scale(layer: Image, axes: str) -> bool:
     """Whether all that tells its pixel size is a scale without units."""
     origin, x = origins.origin_of(layer), origins.shown_axes(layer, axes).index("X")
     known, (scale, units) = bool(origin and origin.stack.pixel_size_um), own_scale(layer)
-    return not known and scale[x] != 1 and not units[x].is_compatible_with("micrometer")
+    return not known and scale[x] != 1 and not _micrometres(units[x])
 
 
 def metadata_of(stack: Stack, shown: Any = None) -> dict[str, Any]:

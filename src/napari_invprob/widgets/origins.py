@@ -3,6 +3,7 @@
 That survives Duplicate and Split Stack, which hand on a layer's metadata and little else.
 """
 
+import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -62,6 +63,11 @@ def group_of(layer: Layer) -> Channels | None:
     """The stack of which the layer is one channel. A copy of the layer stands alone."""
     known = layer.metadata.get(KEY)
     return known.group if known and known.shown is layer.data else None
+
+
+def size_of(layer: Image) -> int:
+    """The number of samples in the layer, or in all the channels of its stack."""
+    return math.prod(group.stack.shape if (group := group_of(layer)) else pixels_of(layer).shape)
 
 
 def siblings(layer: Image, among: Iterable[Layer]) -> dict[int, Image]:

@@ -68,7 +68,7 @@ class ReconstructPanel(Panel):
         self._told = Selected(State.NONE), ""
         """What the last `refresh` found, and the status that it gave."""
         self._previewed: object = None
-        self._request: object = None
+        self._request: tuple[Image, Recipe, Ask] | None = None
         self._opened: Image | None = None
         """A file that was opened during a run, and becomes the input after it."""
         self._dropped: list[Image] = []
@@ -284,8 +284,9 @@ class ReconstructPanel(Panel):
         return self.session
 
     def start(self, work: Work, gently: bool = False) -> None:
-        recipe, self._working = self.recipe, self.session
-        if self.session and (self.job.optical or "psf" in self.job.views):
+        self._working = self.session
+        if self._request and self.session and (self.job.optical or "psf" in self.job.views):
+            recipe = self._request[1]
             typed = {"Z": recipe.z_step, "Y": recipe.pixel_size, "X": recipe.pixel_size}
             sizes = {axis: size / 1000 for axis, size in typed.items() if size}
             own = [layer for results in self.session.kept.values() for layer in results.layers()]
@@ -344,13 +345,17 @@ class ReconstructPanel(Panel):
             session.finish()
         if session and session is self.session and session.run and session.run.complete:
             self.progress.setValue(self.progress.maximum())
-        self._show_session()
+        self._show_views()  # `refresh` comes next.
         opened, self._opened = self._opened, None
         if opened is not None and opened in self.viewer.layers:
             self.choose(opened)
 
     def _show_session(self) -> None:
         """Bring all that describes the latest run up to date."""
+        self._show_views()
+        self.refresh()
+
+    def _show_views(self) -> None:
         self._show_estimates()
         if not (self.session and (run := self.session.run)):
             self.details.clear()
@@ -361,7 +366,6 @@ class ReconstructPanel(Panel):
             if results is not self.before_after.results:
                 self.before_after.follow(results)
             self.before_after.refresh()
-        self.refresh()
 
     def _show_estimates(self) -> None:
         run = self.session.run if self.session else None
@@ -398,9 +402,10 @@ class ReconstructPanel(Panel):
         if status and status != self._told[1]:
             self.status.setText(status)
         self._told = now, status
-        self._judge(now)
+        if not running:  # Then the verdict follows the progress.
+            self._judge(now)
         ready = self.input.value is not None and not self.readiness.obstacle
-        large = ready and math.prod(layers.stack_of(self.source).shape) > LARGE
+        large = ready and origins.size_of(self.source) > LARGE
         self.run_button.enabled = self.preview_button.enabled = ready
         self.all_button.enabled, self.stop_button.enabled = large, running
         self.continue_button.enabled = bool(session and session.resumable()) and not running
