@@ -261,7 +261,7 @@ class ComparePanel(Companion):
             verdict = "Click a picture or a row."
             if favoured := sweep.favoured:
                 verdict = f"The data favour ★ {self.grid.titles[favoured[0].label]}."
-                if not self.table.selectedItems() and self.grid.index == favoured[1]:
+                if not self.table.selectedItems() and self.grid.index in (None, favoured[1]):
                     self.table.selectRow([row[:2] for row in self._rows].index(favoured))
             failed = f" {len(errors)} failed. {self.worded(errors[0])}" if errors else ""
             self.status.setText(f"Done. {verdict}{failed}")
