@@ -20,7 +20,6 @@ CHANGES = ("crop", "mirror", "transpose", "scale", "offset", "repeat", "odd")
 FAILING = {
     ("dim_cell", "odd"): "the brightest object decides λ and when the solver stops",
     ("spots_on_a_cell", "odd"): "the texture around the highest peaks is the floor everywhere",
-    ("tubes", "crop"): "with no sparse part, pairs are learnt as the PSF",
 }
 """The scenes and changes that do matter today, with the cause."""
 

@@ -10,21 +10,20 @@ from functools import reduce
 from typing import Any
 
 from napari_invprob.errors import Finding
+from napari_invprob.estimation.background import Knots
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.noise_spectrum import NoiseSpectrum
 from napari_invprob.io.plain import fields_of
 from napari_invprob.jobs.components.regularizers import Scales
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction, Unchanged
-from napari_invprob.jobs.localization.background import Knots
 from napari_invprob.jobs.localization.camera import Camera
-from napari_invprob.jobs.localization.depth import DepthScale
 from napari_invprob.jobs.localization.emitters import Prior
 from napari_invprob.jobs.localization.fit import Errors
-from napari_invprob.jobs.localization.instrument import Instrument
-from napari_invprob.jobs.localization.localizer import Localizer
+from napari_invprob.jobs.localization.instrument import Instrument, StaticBackground
+from napari_invprob.jobs.localization.job import Localizer
+from napari_invprob.jobs.localization.optics import DepthScale
 from napari_invprob.jobs.localization.psf_table import PSFTable
-from napari_invprob.jobs.localization.static import StaticBackground
 from napari_invprob.jobs.sources.backgrounds import Smooth, Textured
 from napari_invprob.jobs.sources.job import Finder
 from napari_invprob.jobs.sources.kernels import Kernel, Shapes, Template

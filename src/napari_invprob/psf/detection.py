@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from napari_invprob.estimation.peaks import peaks
 from napari_invprob.estimation.robust import white_deviation
 from napari_invprob.psf.widths import widths
 
@@ -36,7 +37,7 @@ def find_beads(field: np.ndarray) -> Detections:
     )
     relief -= level
     least = max(_SIGNIFICANT * noise, _FAINTEST * relief.max(), 1e-6 * abs(top).max())
-    places = np.argwhere((relief == ndimage.maximum_filter(relief, 3)) & (relief > least))
+    places = peaks(relief, least)
     places = places[np.argsort(-relief[*places.T], kind="stable")[:_MOST]]
     if not len(places):
         return Detections(np.zeros((0, field.ndim), int), np.ones(field.ndim))

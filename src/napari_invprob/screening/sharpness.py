@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from napari_invprob.estimation.peaks import peaks
 from napari_invprob.screening.scatter import Scatter
 
 _WIDEST_TOLD, _WIDEST_SEEN = 1.3, 0.9  # Pixels: σ. Wider optics are given no more credit.
@@ -60,21 +61,11 @@ def peak_width(psf: np.ndarray) -> float:
 def _peaks(planes: np.ndarray, scatter: Scatter) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each clear peak: the share that spills along its narrower axis; whether that is more than
     noise; and whether it spills to all four sides, on an even background, as only light does."""
-    height, width = planes.shape[1:]
-
-    def shifted(dy: int, dx: int) -> np.ndarray:
-        return planes[:, 3 + dy : max(height - 3 + dy, 0), 3 + dx : max(width - 3 + dx, 0)]
-
-    if min(height, width) < 7:
-        return np.zeros(0), np.zeros(0, bool), np.zeros(0, bool)
-    centre = shifted(0, 0)
-    lowest = np.minimum(shifted(0, 3) + shifted(0, -3), shifted(3, 0) + shifted(-3, 0)) / 2
-    tops = centre > lowest + 6 * scatter.deviations.min()
-    for dy, dx in _RING.T // 3:
-        tops &= centre >= shifted(dy, dx)
-    places = np.flatnonzero(tops)
-    k, y, x = np.unravel_index(places[:: places.size // _MOST_PEAKS + 1], tops.shape)
-    k, y, x = k[:, None], y[:, None] + 3, x[:, None] + 3
+    lowest = np.full(planes.shape, np.inf, np.float32)  # No peak counts whose ring is cut off.
+    sums = planes[:, 3:-3, 6:] + planes[:, 3:-3, :-6], planes[:, 6:, 3:-3] + planes[:, :-6, 3:-3]
+    lowest[:, 3:-3, 3:-3] = np.minimum(*sums) / 2
+    at = peaks(planes, lowest + 6 * scatter.deviations.min(), across_planes=False)
+    k, y, x = at[:: len(at) // _MOST_PEAKS + 1].T[..., None]
     ring = np.sort(planes[k, y + _RING[0], x + _RING[1]], axis=1)
     base = ring[:, 3:5].mean(axis=1)
     rise, noise = planes[k, y, x][:, 0] - base, scatter.at(base)

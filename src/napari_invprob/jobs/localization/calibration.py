@@ -1,4 +1,4 @@
-"""All that is learnt from a few frames before a movie is analysed."""
+"""All that is learnt from a few frames before a movie is analysed, and the warnings about it."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_invprob.errors import note, warn
+from napari_invprob.estimation.background import FEWEST_FRAMES
 from napari_invprob.estimation.noise_spectrum import noise_of_a_movie
 from napari_invprob.jobs.localization import learning, population
 from napari_invprob.jobs.localization.emitters import FLUX, SHAPE, SHAPE_VARIANCE, Prior
@@ -14,40 +16,36 @@ from napari_invprob.jobs.localization.fit import FrameFit
 from napari_invprob.jobs.localization.frames import CalibrationFrames, Part
 from napari_invprob.jobs.localization.instrument import (
     ENOUGH,
-    VAGUE,
     FixedParameters,
     Instrument,
     few,
-    first_fits,
     first_instrument,
     with_camera,
     with_knots,
 )
-from napari_invprob.jobs.localization.learning import cutouts
 from napari_invprob.jobs.localization.psf_table import (
     NARROWEST,
     WIDEST,
     PSFTable,
     width_from_spectrum,
 )
+from napari_invprob.psf.empirical import FEWEST, psf_error
 from napari_invprob.steps import Steps
 
 CHEAPEST = 1.5
 """The least penalty for an emitter."""
 _PASSES = 3
-_LEAST_WIDTH_SPREAD = 0.045  # Less is not worth a fourth unknown, and may be unresolved pairs.
-_LEAST_DEPARTURE = 0.04  # From a Gaussian, for a learnt PSF to be worth its own errors.
-_FEW_ALONE = 0.04  # The share of the emitters.
-_BROADENING = 1.08  # In a crowd, neighbours make the brightness seem to spread more than it does.
-_MOST_WIDENING = 0.02
-_MODEL_ERRORS = (
-    0.25,
-    0.1,
-    0.05,
-    0.04,
-)  # The errors of the PSF that are allowed for while it is learnt.
-_WIDER_ERRORS = (0.08, 0.13, 0.2, 0.3)
-_UNSEEN = (0.1, 1.0)  # The errors of a Gaussian and its wings, for spots too few to learn from.
+_LEEWAY = 1.05  # The error of the flux that the fluctuations tell, on the tubes and simulations.
+_BROADENING = 1.08  # Of the spread of fluxes, by neighbours. The gate's filaments need it.
+_MOST_WIDENING = 0.02  # About the standard error of a width in a crowd. The tubes need it.
+_LEAST_ERROR = 0.04  # Of the light: the error of the PSF that is allowed for at first.
+_WIDER_ERRORS = 0.08, 0.13, 0.2, 0.3
+_UNSEEN = {"psf": 0.1, "wings": 1.0}  # The errors of a Gaussian, for spots too few to learn from.
+_OTHER_WIDTH = 0.15
+_MISFIT = 0.12  # Of the light. Lone spots in simulations of real optics leave under half of that.
+_SPLIT = 0.2  # Close neighbours of a row, beyond twice what chance gives it.
+_UNEVEN = 2.0  # Times the variance of the noise.
+_AT_THE_ENDS = 0.1  # The share of the molecules.
 
 
 class Calibrated(NamedTuple):
@@ -57,8 +55,6 @@ class Calibrated(NamedTuple):
     """The fits of the first parts, which it was learnt from."""
     seen_width: float
     """The width that the spots have, whatever was given."""
-    misfit: float = 0.0
-    """The error of the PSF on lone spots, as a share of their light."""
 
 
 def calibrate(movie: CalibrationFrames, fixed: FixedParameters) -> Steps[Calibrated]:
@@ -71,171 +67,114 @@ def calibrate(movie: CalibrationFrames, fixed: FixedParameters) -> Steps[Calibra
     psf = fixed.psf or PSFTable.gaussian(fixed.width or spectral)
     yield
     known = yield from first_instrument(movie, parts, psf, fixed, noise, not spectrum.white)
-    if not fixed.psf and fixed.learn_psf and (learnt := (yield from _learn_psf(known, parts))):
+    if (
+        not fixed.psf
+        and fixed.learn_psf
+        and (learnt := (yield from learning.learn_psf(known, parts)))
+    ):
         known = replace(known, psf=learnt, learnt=True)
     if fixed.psf or known.learnt:
-        found = yield from _with_table(known, parts, fixed)
-    else:
-        known = yield from with_knots(known, parts, fixed)
-        found = yield from _with_gaussian(known, parts, fixed.width, spectral)
-    return (yield from _without_splits(found))
+        known = known.allowing(psf=_LEAST_ERROR)
+        known = with_camera(known, parts, (yield from known.first_fits(parts)), fixed)
+    known = yield from with_knots(known, parts, fixed)
+    return (
+        yield from _without_splits((yield from _with_population(known, parts, fixed, spectral)))
+    )
+
+
+def _with_population(
+    known: Instrument, parts: Sequence[Part], fixed: FixedParameters, spectral: float
+) -> Steps[Calibrated]:
+    """With the brightness and the density of the molecules, and the shares of the PSF's shapes."""
+    fits = yield from known.first_fits(parts)
+    count, gaussian = len(population.emitters(fits)), not (fixed.psf or known.learnt)
+    if gaussian and not population.scattered(fits) and count < ENOUGH / 2:
+        # A few bright molecules with wings look like a crowd, until wings are allowed for.
+        fewer = yield from known.allowing(**_UNSEEN).first_fits(parts)
+        if (left := len(population.emitters(fewer))) < 0.4 * count and population.scattered(fewer):
+            fits, count = fewer, left
+    if gaussian and population.scattered(fits):
+        known = known.allowing(**(_UNSEEN if count < 5 * FEWEST else {"psf": _LEAST_ERROR}))
+        # Then a wide spot is likelier to be one molecule out of focus than several.
+        fits = yield from replace(known, psf=PSFTable.gaussian(known.psf.width, 0.15)).first_fits(
+            parts
+        )
+    flux = np.median(population.emitters(fits)[:, FLUX]) if count else fits[0].typical_flux()
+    known = replace(known, prior=Prior(float(flux), 1.0, _penalty(fits, parts)))
+    seen, spread = known.psf.width, 0.0
+    for step in range((_PASSES * (1 + (count < ENOUGH / 2)) if gaussian else 2) * bool(count)):
+        if step:
+            yield from known.refit(fits)
+        psf = known.psf
+        if gaussian:
+            width, spread, seen = yield from _widths(fits, known, fixed.width, spectral)
+            psf = PSFTable.gaussian(width, spread)
+        elif fixed.psf:
+            psf = psf.weighted(population.emitters(fits)[:, SHAPE])
+        known = yield from _with_prior(replace(known, psf=psf), fits, parts)
+    if gaussian:
+        widening = 1 + _MOST_WIDENING * min(_crowding(known) / 0.5, 1)
+        psf = PSFTable.gaussian(widening * known.psf.width, spread)
+        known = replace(known, psf=psf, widening=widening)
+    return Calibrated(known, parts, fits, seen)
+
+
+def _widths(
+    fits: Sequence[FrameFit], known: Instrument, given: float | None, spectral: float
+) -> Steps[tuple[float, float, float]]:
+    """The width of the Gaussian to fit with, its relative spread, and that of the lone emitters."""
+    free = PSFTable.gaussian(known.psf.width, 0.5)
+    alone = yield from _measured(fits, free, known.prior)
+    noise = alone[:, SHAPE_VARIANCE] * np.diff(free.widths[:2, 0]) ** 2
+    seen, spread = population.widths(free.width_at(alone[:, SHAPE]), noise) or (free.width, 0.0)
+    width = given or float(np.clip(seen, NARROWEST, WIDEST))
+    # In a crowd, spots that are out of focus get split, and so only the sharp ones stand alone.
+    # The spectrum sees them all.
+    if _crowding(known) > 0.3 and 1.05 < spectral / width < 1.25:
+        width = seen = spectral
+    spread = min(math.hypot(spread, max(abs(seen / width - 1) - 0.05, 0)), 0.3)
+    return width, spread * (spread >= learning.LEAST_WIDTH_SPREAD), seen
 
 
 def _without_splits(found: Calibrated) -> Steps[Calibrated]:
-    """With so much doubt of the PSF that lone spots get two rows no more often than by chance,
-    and bright ones no halo.
+    """With so much error of the PSF allowed for that lone spots get two rows no more often than by
+    chance, and bright ones no halo.
 
     A molecule that moves during the exposure, or cannot turn, has a shape of its own.
     """
-    known, parts, fits = found.instrument, found.parts, found.fits
+    known, parts, fits, _ = found
     while population.scattered(fits):
-        wider = [allowed for allowed in _WIDER_ERRORS if allowed > known.errors.psf]
+        wider = [error for error in _WIDER_ERRORS if error > known.errors.psf]
         if known.errors.psf and not known.errors.wings and population.haloed(fits):
-            known = replace(known, errors=known.errors._replace(wings=_UNSEEN[1]))
+            known = known.allowing(wings=_UNSEEN["wings"])
         elif wider and population.split(fits, parts):
-            known = replace(known, errors=known.errors._replace(psf=wider[0]))
+            known = known.allowing(psf=wider[0])
         else:
             break
-        for fit in fits:
-            fit.use(known.psf)
-            fit.allow(known.errors)
-            yield from fit.steps(known.prior, rounds=1)
-        prior = yield from _population(fits, parts, known.psf, known.prior)
-        known = replace(known, prior=prior)
+        yield from known.refit(fits)
+        known = yield from _with_prior(known, fits, parts)
     return found._replace(instrument=known)
 
 
-def _learn_psf(known: Instrument, parts: Sequence[Part]) -> Steps[PSFTable | None]:
-    """None if the spots are Gaussians, or if too few stand alone to tell.
-
-    At first the PSF is doubted so much that a spot gets one emitter, whatever its shape.
-    """
-    psf, errors = (
-        PSFTable.gaussian(known.psf.width, 0.2),
-        known.errors._replace(psf=_MODEL_ERRORS[0]),
-    )
-    fits = yield from first_fits(replace(known, psf=psf, errors=errors), parts, ENOUGH)
-    levels = population.emitters(fits)[:, SHAPE]
-    if levels.size < population.FEWEST:
-        return None
-    width = float(np.median(psf.width_at(levels)))
-    sparse = population.scattered(fits)
-    for step, allowed in enumerate((*_MODEL_ERRORS[1:], 0.0)):
-        if not (spots := cutouts(fits, width, join=sparse and allowed > 0)):
-            return None
-        psf = learning.learn_table(spots, width)
-        yield
-        departure, variation = learning.departure(psf)
-        if departure < _LEAST_DEPARTURE and variation < _LEAST_WIDTH_SPREAD:
-            return None
-        # Where hardly any molecule stands alone, many spots that seem to are several.
-        if departure < 2 * _LEAST_DEPARTURE and population.lone_share(fits) < _FEW_ALONE:
-            return None
-        width = float(np.clip(psf.width, NARROWEST, width))
-        prior = VAGUE._replace(flux=float(np.median(spots.flux)), flux_spread=0.7)
-        for fit in fits if allowed else ():
-            fit.use(psf)
-            fit.allow(errors._replace(psf=allowed))
-            yield from fit.steps(prior, rounds=1 + (step == 0))
-    return psf
-
-
-def _with_table(
-    known: Instrument, parts: Sequence[Part], fixed: FixedParameters
-) -> Steps[Calibrated]:
-    """With the error of its PSF, and the brightness and the density of the molecules."""
-    known = replace(known, errors=known.errors._replace(psf=_MODEL_ERRORS[-1]))
-    known = with_camera(known, parts, (yield from first_fits(known, parts, ENOUGH)), fixed)
-    known = yield from with_knots(known, parts, fixed)
-    fits = yield from first_fits(known, parts, ENOUGH)
-    psf, prior, errors = known.psf, _first_prior(fits, parts), known.errors
-    # In a crowd, pairs that are not told apart look like an error of the PSF.
-    most = 0.25 if population.scattered(fits) else 0.08
-    error = 0.0
-    for step in range(_PASSES - 1):
-        if spots := cutouts(fits, psf.width):
-            error = learning.psf_error(spots, psf.width)
-            errors = errors._replace(psf=min(math.hypot(2 * error, _MODEL_ERRORS[-1]), most))
-        prior = yield from _population(fits, parts, psf, prior)
-        if fixed.psf:
-            psf = psf.weighted(population.emitters(fits)[:, SHAPE])
-        for fit in fits if not step else ():
-            fit.use(psf)
-            fit.allow(errors)
-            yield from fit.steps(prior, rounds=1)
-    return Calibrated(
-        replace(known, psf=psf, prior=prior, errors=errors), parts, fits, psf.width, error
-    )
-
-
-def _with_gaussian(
-    known: Instrument, parts: Sequence[Part], given: float | None, spectral: float
-) -> Steps[Calibrated]:
-    """For Gaussian spots, and for crowds that show no more of the PSF than its width."""
-    psf = known.psf
-    fits = yield from first_fits(known, parts, ENOUGH)
-    if not population.scattered(fits) and (count := len(population.emitters(fits))) < ENOUGH / 2:
-        # A few bright molecules with wings look like a crowd, until wings are allowed for.
-        errors = known.errors._replace(psf=_UNSEEN[0], wings=_UNSEEN[1])
-        fewer = yield from first_fits(replace(known, errors=errors), parts, ENOUGH)
-        if len(population.emitters(fewer)) < 0.4 * count and population.scattered(fewer):
-            fits = fewer
-    prior, seen, error = _first_prior(fits, parts), psf.width, 0.0
-    count, spread = len(population.emitters(fits)), 0.0
-    if population.scattered(fits):
-        # Then a wide spot is likelier to be one molecule out of focus than several.
-        allowed, wings = _UNSEEN if count < 5 * population.FEWEST else (_MODEL_ERRORS[-1], 0.0)
-        known = replace(known, errors=known.errors._replace(psf=allowed, wings=wings))
-        wide = replace(known, psf=PSFTable.gaussian(psf.width, 0.15))
-        fits = yield from first_fits(wide, parts, ENOUGH)
-    passes = _PASSES * (1 + (count < ENOUGH / 2)) if count else 0
-    for step in range(passes):
-        free = PSFTable.gaussian(psf.width, 0.5)
-        alone = yield from _measured(fits, free, prior)
-        noise = alone[:, SHAPE_VARIANCE] * np.diff(free.widths[:2, 0]) ** 2
-        seen, spread = population.widths(free.width_at(alone[:, SHAPE]), noise) or (psf.width, 0.0)
-        error = float(np.median(noise)) ** 0.5 / psf.width if len(alone) else 0.0
-        width = given or float(np.clip(seen, NARROWEST, WIDEST))
-        # In a crowd, spots that are out of focus get split, and so only the sharp ones stand alone.
-        # The spectrum sees them all.
-        if _crowding(psf, prior) > 0.3 and 1.05 < spectral / width < 1.25:
-            width = seen = spectral
-        spread = min(math.hypot(spread, max(abs(seen / width - 1) - 0.05, 0)), 0.3)
-        psf = PSFTable.gaussian(width, spread := spread * (spread >= _LEAST_WIDTH_SPREAD))
-        prior = yield from _population(fits, parts, psf, prior)
-        for fit in fits if step < passes - 1 else ():
-            fit.use(psf)
-            yield from fit.steps(prior, rounds=1)
-    widening = 1 + min(error, _MOST_WIDENING) * min(_crowding(psf, prior) / 0.5, 1)
-    psf = PSFTable.gaussian(widening * psf.width, spread)
-    return Calibrated(replace(known, psf=psf, prior=prior, widening=widening), parts, fits, seen)
-
-
-def _first_prior(fits: Sequence[FrameFit], parts: Sequence[Part]) -> Prior:
-    fluxes = population.emitters(fits)[:, FLUX]
-    flux = float(np.median(fluxes)) if fluxes.size else fits[0].typical_flux()
-    return Prior(flux, 1.0, _penalty(fits, parts, fits[0].field.psf.width))
-
-
-def _population(
-    fits: Sequence[FrameFit], parts: Sequence[Part], psf: PSFTable, prior: Prior
-) -> Steps[Prior]:
-    """What the fits tell of the molecules' brightness and density."""
-    alone = yield from _measured(fits, psf, prior)
-    if len(alone) < population.FEWEST:
-        return prior
-    flux, spread = population.brightness(alone, doubles=_crowding(psf, prior) + 0.02)
-    if population.scattered(fits):
-        # With few pairs to tell apart, a narrow prior could only do harm.
+def _with_prior(
+    known: Instrument, fits: Sequence[FrameFit], parts: Sequence[Part]
+) -> Steps[Instrument]:
+    """With what the fits tell of the molecules' brightness and density."""
+    if len(alone := (yield from _measured(fits, known.psf, known.prior))) < FEWEST:
+        return known
+    # A PSF is learnt only from spots that are single, and those show the brightness better.
+    most = np.inf if known.learnt else _LEEWAY * population.fluctuation_flux(fits, parts)
+    flux, spread = population.brightness(alone, _crowding(known) + 0.02, most)
+    if population.scattered(fits):  # With few pairs to tell apart, a narrow prior could only harm.
         spread = min(math.hypot(spread, 4 / len(alone) ** 0.5), 1.0)
     else:
         spread /= _BROADENING
-    return Prior(flux, spread, _penalty(fits, parts, psf.width))
+    return replace(known, prior=Prior(flux, spread, _penalty(fits, parts)))
 
 
-def _crowding(psf: PSFTable, prior: Prior) -> float:
+def _crowding(known: Instrument) -> float:
     """The chance that an emitter has a neighbour too near to be seen apart."""
-    return 1 - math.exp(-2 * math.pi * psf.width**2 * math.exp(-prior.lam))
+    return 1 - math.exp(-2 * math.pi * known.psf.width**2 * math.exp(-known.prior.lam))
 
 
 def _measured(fits: Sequence[FrameFit], psf: PSFTable, prior: Prior) -> Steps[np.ndarray]:
@@ -246,8 +185,115 @@ def _measured(fits: Sequence[FrameFit], psf: PSFTable, prior: Prior) -> Steps[np
     return population.loneliest(found, psf.width)
 
 
-def _penalty(fits: Sequence[FrameFit], parts: Sequence[Part], width: float) -> float:
-    pixels = max(sum(int(fit.seen.sum()) for fit in fits), 1)
-    local = population.density(*population.neighbour_counts(fits, parts), width)
-    density = max(local, (len(population.emitters(fits)) + 1) / pixels)
-    return max(-math.log(density), CHEAPEST)
+def _penalty(fits: Sequence[FrameFit], parts: Sequence[Part]) -> float:
+    return max(-math.log(population.density(fits, parts)), CHEAPEST)
+
+
+def judge(found: Calibrated, fixed: FixedParameters) -> None:
+    """Report what does not fit. With no molecules to go by, there is nothing to say."""
+    known, emitters = found.instrument, population.emitters(found.fits)
+    if not len(emitters):
+        return
+    if known.smoothed:
+        note(
+            "The noise is correlated between pixels, as after registration or smoothing. The fit"
+            " allows for that, but its photon counts and uncertainties are rough.",
+            "Localize the raw frames, and correct the drift in the table.",
+            code="correlated-noise",
+        )
+    if not known.camera.known:
+        warn(
+            "The noise does not tell the camera's gain, so intensities are not in photons.",
+            "Give the gain and the offset (--gain, --offset).",
+            code="gain-unknown",
+            settings=("job.gain", "job.offset"),
+        )
+    own, other = population.neighbour_counts(found.fits, found.parts)
+    split = own.size >= 2 * FEWEST and own.sum() / (own.size + FEWEST) > 2 * np.mean(other) + _SPLIT
+    spots = fixed.psf and learning.cutouts(found.fits, known.psf.width)
+    error = psf_error(spots, known.psf.width) if spots else 0.0
+    if split or (error > _MISFIT and population.scattered(found.fits, 0.25)):
+        _report_misfit(beads=fixed.psf is not None)
+    if fixed.psf:
+        _judge_depth(found, emitters[:, SHAPE])
+    else:
+        _judge_width(found, fixed.width, len(emitters))
+    if known.static.error_variance is not None:
+        warn(
+            "The background is uneven, and the frames are too few to show what stays of it. Faint"
+            " molecules on it are lost, and sharp specks of it get rows.",
+            f"Localize a movie of {FEWEST_FRAMES} frames or more.",
+            code="few-frames",
+        )
+    elif known.errors.correlation > _UNEVEN:
+        warn(
+            f"What the fit leaves varies {known.errors.correlation:.1f} times as much as the noise"
+            " should, so faint molecules are lost and some rows may be background. The background"
+            " changes from frame to frame, or the frames were filtered or resampled.",
+            "Localize the raw frames, and filter the table by intensity.",
+            code="uneven-residual",
+        )
+    if known.prior.lam <= CHEAPEST:
+        warn(
+            "The molecules lie too close to be told apart, so many rows stand for several.",
+            "Leave out the first frames (--frames), or record with fewer molecules on at a time.",
+            code="too-dense",
+            settings=("job.frames",),
+        )
+
+
+def _judge_width(found: Calibrated, given: float | None, count: int) -> None:
+    known, seen = found.instrument, found.seen_width
+    if known.learnt:
+        note("The spots are not Gaussians, so their PSF was learnt from them.", code="psf-learnt")
+    width = known.psf.width / known.widening
+    if given and not known.learnt and abs(width / given - 1) > 0.01:
+        warn(
+            f"The spots are {width / given - 1:.0%} wider than the PSF, as when some are out of"
+            " focus. The joint fit takes their own width.",
+            code="psf-width",
+        )
+    elif given and abs(seen / given - 1) > _OTHER_WIDTH:
+        warn(
+            f"The spots are {seen / given:.2f} times as wide as the PSF.",
+            "Check its width and the pixel size, or leave the width out to have it measured.",
+            code="psf-width",
+        )
+    elif count >= FEWEST and not 1.1 * NARROWEST < seen < 0.9 * WIDEST:
+        warn(
+            f"The spots have a FWHM of {2.355 * seen:.2g} pixels, which no molecule has. They may"
+            " be hot pixels or parts of the background.",
+            "Look at the rows over the movie, and give the PSF's width (--fwhm).",
+            code="spot-width",
+            settings=("job.psf.fwhm",),
+        )
+
+
+def _report_misfit(beads: bool) -> None:
+    if beads:
+        warn(
+            "The spots do not look like the beads, so z is not to be trusted, and one molecule may"
+            " get several rows.",
+            "Record the beads with the optics, the camera and the colour of the movie (--beads).",
+            code="beads-misfit",
+            settings=("job.beads",),
+        )
+    else:
+        warn(
+            "No one PSF describes the spots, so one molecule may get several rows. Some spots may"
+            " be specks of the background, which a short movie cannot tell from molecules.",
+            "Look at the rows over the movie. Localize all of it, or give beads for 3-D (--beads).",
+            code="psf-misfit",
+            settings=("job.beads",),
+        )
+
+
+def _judge_depth(found: Calibrated, levels: np.ndarray) -> None:
+    top = len(found.instrument.psf.planes) - 1
+    share = np.mean((levels < 0.5) | (levels > top - 0.5))
+    if share > _AT_THE_ENDS and len(levels) >= FEWEST:
+        warn(
+            f"{share:.0%} of the molecules lie at the ends of the range of z that the beads cover.",
+            "Record the beads over a longer range, or filter the table by z.",
+            code="depth-range",
+        )

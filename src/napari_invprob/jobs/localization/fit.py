@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_invprob.estimation.background import Background, Knots, count_variance
+from napari_invprob.estimation.filters import blur
+from napari_invprob.estimation.peaks import nearest, summits
 from napari_invprob.jobs.localization import search
-from napari_invprob.jobs.localization.background import Background, Knots
 from napari_invprob.jobs.localization.emitters import FIELDS, FLUX, SHAPE, STALE, Prior, X, Y
-from napari_invprob.jobs.localization.filters import blurred, peaks
 from napari_invprob.jobs.localization.psf_table import PSFTable
 from napari_invprob.jobs.localization.search import TO_FIT, TO_SEARCH, Field
 
 KNOTS = 12.0
 """Widths between the knots of the background, unless the movie needs less."""
+_DARKEST = 0.02  # Counts. The likelihood of a photon where no light is expected stays finite.
 _ROUNDS = 3
 _SWEEPS = 4
 _FEW = 0.005  # The share by which a round may change the count of emitters and be the last.
@@ -70,7 +72,7 @@ class FrameFit:
         self._surface = Background(
             data.shape, psf.width, knots or Knots(KNOTS * psf.width), frame.texture
         )
-        background = self._surface.under_spots(data, self.seen)
+        background = np.maximum(self._surface.under_spots(data, self.seen), _DARKEST)
         self.field = Field.make(data, data, np.ascontiguousarray(saturated), background, psf)
         self.allow(errors or Errors())
 
@@ -89,8 +91,8 @@ class FrameFit:
         order = np.argsort(widths)
         sharp, wide = np.interp([0.3, 0.75], np.cumsum(shares[order]), widths[order])
         own = psf.width_at(emitters[:, SHAPE])
-        at = np.clip(emitters[:, [Y, X]].round(), 0, np.array(background.shape) - 1).astype(int)
-        faint = emitters[:, FLUX] < _BUMP * 2 * np.pi * own**2 * background[*at.T]
+        at = nearest(emitters[:, [Y, X]], background.shape)
+        faint = emitters[:, FLUX] < _BUMP * 2 * np.pi * own**2 * background[at]
         return emitters[~(faint & (own > max(1.35 * sharp, wide)))]
 
     @property
@@ -110,10 +112,10 @@ class FrameFit:
         variances = np.float32(errors.correlation) + excess / mean
         self.weights = searching = self.seen / variances
         if errors.psf or self.frame.texture_variance is not None:
-            near = np.maximum(blurred(above * self.seen, field.psf.width), 0)
+            near = np.maximum(blur(above * self.seen, field.psf.width), 0)
             excess = np.square(np.float32(2 * errors.psf) * near)
             if errors.wings:
-                far = blurred(above * self.seen, _WINGS * field.psf.width)
+                far = blur(above * self.seen, _WINGS * field.psf.width)
                 excess += np.square(np.float32(errors.wings) * np.maximum(far, 0))
             if self.frame.texture_variance is not None:
                 excess += self.frame.texture_variance
@@ -162,18 +164,18 @@ class FrameFit:
     def typical_flux(self) -> float:
         """A rough guess, from the brightest spot."""
         field, width = self.field, self.field.psf.width
-        peak = blurred((field.data - field.background) * self.seen, width).max()
+        peak = blur((field.data - field.background) * self.seen, width).max()
         return float(2 * np.pi * width**2 * max(peak, 3 * field.background.mean() ** 0.5, 1))
 
     def matched(self, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The flux that the residual asks for at each pixel, and that in units of its noise."""
         field, mean, width = self.field, self.mean, self.field.psf.width
-        weights = (field.weights if weights is None else weights) / np.maximum(mean, 0.3)
+        weights = (field.weights if weights is None else weights) / count_variance(mean)
         residual = field.data - mean
         if self.frame.saturated is not None:
             residual[field.saturated & (residual < 0)] = 0
-        gradient = blurred(weights * residual, width)
-        curvature = blurred(weights, width / 2**0.5) / np.float32(4 * np.pi * width**2) + 1e-30
+        gradient = blur(weights * residual, width)
+        curvature = blur(weights, width / 2**0.5) / np.float32(4 * np.pi * width**2) + 1e-30
         return gradient / curvature, gradient / np.sqrt(curvature)
 
     def _refit(self, prior: Prior) -> Generator[None]:
@@ -199,8 +201,8 @@ class FrameFit:
     def _start_emitters(self) -> int:
         flux, score = self.matched()
         if not self.seen.all():  # Far inside a mask, any flux would do.
-            score[blurred(self.seen, self.field.psf.width) < 0.1] = 0
-        at, places, _ = peaks(score, _CANDIDATE)
+            score[blur(self.seen, self.field.psf.width) < 0.1] = 0
+        at, places = summits(score, _CANDIDATE)
         new = np.zeros((len(at), FIELDS))
         new[:, [Y, X]], new[:, FLUX] = places, flux[*at.T]
         new[:, SHAPE], new[:, STALE] = self.field.psf.usual, TO_SEARCH
@@ -213,4 +215,6 @@ class FrameFit:
         field = self.field
         variances = field.background + 1 + np.square(np.float32(_HIDDEN) * field.light)
         weights = self.weights * ~field.saturated / variances
-        field.background[...] = self._surface.refit(field.data - field.light, weights)
+        field.background[...] = np.maximum(
+            self._surface.refit(field.data - field.light, weights), _DARKEST
+        )

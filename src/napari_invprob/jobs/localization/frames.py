@@ -3,14 +3,15 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, product
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, NonNegativeInt, PositiveInt
 
 from napari_invprob.errors import InputError
-from napari_invprob.jobs.localization.filters import blurred, peaks
+from napari_invprob.estimation.peaks import sure_spots
+from napari_invprob.estimation.sampling import spans
 from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.screening import SATURATED
 from napari_invprob.stack import Stack
@@ -74,10 +75,8 @@ class CalibrationFrames:
         if not (first := list(islice(usable, 2))):
             return [self.load(frames[0], self.window)]
         change = np.nan_to_num(first[0].data - first[-1].data if len(first) > 1 else first[0].data)
-        rows, columns = (pieces(slice(0, n), _TILE) for n in change.shape)
-        places = sorted(
-            ((r, c) for r in rows for c in columns), key=lambda p: -_activity(change[p])
-        )
+        rows, columns = (spans(n, _TILE) for n in change.shape)
+        places = sorted(product(rows, columns), key=lambda place: -_activity(change[place]))
         places = places[: max(len(places) // 2, 1)] if len(frames) >= _IN_A_ROW else places
         each = max(_FRAMES // len(frames), 1)  # A short movie gives several tiles of each frame.
         parts = []
@@ -91,31 +90,17 @@ class CalibrationFrames:
         """If the parts hold too few spots to learn from, those of other frames join them."""
         tiles = np.nan_to_num([part.data for part in parts if part.window == parts[0].window])
         still = np.median(tiles, axis=0)
-        wanted = _FEW_SPOTS - len(parts) * np.mean([_spots(tile - still) for tile in tiles])
+        wanted = _FEW_SPOTS - len(parts) * np.mean(
+            [len(sure_spots(tile - still)) for tile in tiles]
+        )
         more: list[Part] = []
         for frame in others:
             if wanted <= 0 or len(more) == 2 * _FRAMES:
                 break
             part = self.load(frame, parts[0].window)
-            if count := _spots(part.data - still):
+            if count := len(sure_spots(part.data - still)):
                 more, wanted = [*more, part], wanted - count
         return parts + more
-
-
-def _spots(change: np.ndarray) -> int:
-    """About how many spots stand out from the noise."""
-    change = np.nan_to_num(change)
-    detail = blurred(change, 1.2) - blurred(change, 2.4)
-    least = 9 * float(np.median(abs(detail)))
-    return len(peaks(detail, least)[0]) if least else 0
-
-
-def pieces(span: slice, size: int, overlap: int = 0) -> list[slice]:
-    """Slices of one length, at most `size`, that cover `span`."""
-    n = span.stop - span.start
-    count = max(-(-(n - overlap) // (size - overlap)), 1)
-    starts = np.linspace(span.start, span.stop - min(n, size), count).astype(int).tolist()
-    return [slice(start, start + min(n, size)) for start in starts]
 
 
 def shifted(span: slice, by: int) -> slice:

@@ -1,19 +1,20 @@
 """What the emitters of a movie are like, from fits of a few tiles under a vague prior."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 
 import numpy as np
-from scipy import sparse, special
-from scipy.sparse import csgraph
+from scipy import special
 from scipy.spatial import KDTree
 
+from napari_invprob.estimation.background import FEWEST_FRAMES
+from napari_invprob.estimation.filters import blur
+from napari_invprob.estimation.robust import MEDIAN_OF_ABS
 from napari_invprob.jobs.localization.emitters import FLUX, FLUX_VARIANCE, X, Y
 from napari_invprob.jobs.localization.fit import FrameFit
 from napari_invprob.jobs.localization.frames import Part
+from napari_invprob.psf.empirical import FEWEST
 
-FEWEST = 20
-"""Emitters, for a distribution to be learnt from them."""
 _SPREADS = (0.12, 0.2, 0.3, 0.45, 0.7, 1.0)
 _PRECISE = 0.07
 _MOST = 500
@@ -23,25 +24,14 @@ _WINGS, _FAINT = 11.0, 0.04  # Widths; and a share of the bright one's flux.
 _UNRELATED = 20  # Frames after which a molecule is taken to be off, or elsewhere.
 
 
+def emitters(fits: Sequence[FrameFit]) -> np.ndarray:
+    return np.concatenate([fit.emitters for fit in fits])
+
+
 def neighbours(emitters: np.ndarray, radius: float) -> np.ndarray:
     """How many others lie within `radius` of each emitter of one frame."""
     places = emitters[:, [Y, X]]
     return KDTree(places).query_ball_point(places, radius, return_length=True) - 1
-
-
-def clumps(emitters: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """One row for each chain of emitters within `radius` of each other, and each emitter's row."""
-    first, second = KDTree(emitters[:, [Y, X]]).query_pairs(radius, output_type="ndarray").T
-    if not first.size:
-        return emitters, np.arange(len(emitters))
-    links = sparse.coo_array((np.ones(first.size), (first, second)), shape=(len(emitters),) * 2)
-    count, owners = csgraph.connected_components(links, directed=False)
-    joined = np.zeros((count, emitters.shape[1]))
-    joined[:, FLUX] = np.bincount(owners, emitters[:, FLUX], count)
-    for axis in (Y, X):
-        moments = np.bincount(owners, emitters[:, FLUX] * emitters[:, axis], count)
-        joined[:, axis] = moments / joined[:, FLUX]
-    return joined, owners
 
 
 def side_lobes(emitters: np.ndarray, width: float) -> np.ndarray:
@@ -51,11 +41,43 @@ def side_lobes(emitters: np.ndarray, width: float) -> np.ndarray:
     return np.isin(np.arange(len(emitters)), both[ratios < _FAINT])
 
 
-def _scattered(frames: Sequence[np.ndarray], width: float, share: float = 0.6) -> bool:
+def scattered(fits: Sequence[FrameFit], share: float = 0.6) -> bool:
     """Whether this share of the spots stand apart, however many emitters each was fitted with."""
-    frames = [emitters[~side_lobes(emitters, width)] for emitters in frames]
+    width = fits[0].field.psf.width
+    frames = [fit.emitters[~side_lobes(fit.emitters, width)] for fit in fits]
     around = [neighbours(e, 6.5 * width) - neighbours(e, 4 * width) for e in frames]
     return int(np.count_nonzero(np.concatenate(around))) < (1 - share) * sum(map(len, frames))
+
+
+def haloed(fits: Sequence[FrameFit]) -> bool:
+    """Whether more than a few emitters are faint ones around bright ones."""
+    width = fits[0].field.psf.width
+    faint = np.concatenate([side_lobes(fit.molecules, width) for fit in fits])
+    return bool(faint.sum() > 1 + 0.02 * faint.size)
+
+
+def fluctuation_flux(fits: Sequence[FrameFit], parts: Sequence[Part]) -> float:
+    """⟨f²⟩ / ⟨f⟩ of the molecules' fluxes f, however many of them each emitter stands for.
+
+    Molecules blink independently, so the variance of a pixel's light over the frames is its mean
+    times that ratio times ∫ PSF² (Digman et al., "Mapping the number of molecules and brightness in
+    the laser scanning microscope"). It is infinite if the spots stand apart, and so show their
+    own fluxes, or if there are too few frames of one place.
+    """
+    same = [fit for fit, part in zip(fits, parts, strict=False) if part.corner == parts[0].corner]
+    if len(same) < FEWEST_FRAMES or scattered(fits):
+        return np.inf
+    width, (distances, image) = fits[0].field.psf.width, fits[0].field.psf.fine()
+    light = np.array([blur(fit.field.light, width) for fit in same])
+    mean = light.mean(axis=0)
+    # The frames' own brightness drifts as the dye bleaches, which is no blinking.
+    totals = light.sum(axis=(1, 2), keepdims=True)
+    variance = np.var(light - mean * totals / (totals.mean() + 1e-30), axis=0, ddof=1)
+    blinking = variance > 0.01 * mean**2  # A fiducial shines in every frame.
+    step = distances[1] - distances[0]
+    image = blur(np.pad(image, int(2 * width / step)), width / step)
+    area = (step * image.sum()) ** 2 / np.sum(image**2)
+    return float(area * variance[blinking].sum() / (mean[blinking].sum() or 1)) or np.inf
 
 
 def loneliest(frames: Sequence[np.ndarray], width: float) -> np.ndarray:
@@ -67,10 +89,11 @@ def loneliest(frames: Sequence[np.ndarray], width: float) -> np.ndarray:
     return alone
 
 
-def brightness(emitters: np.ndarray, doubles: float) -> tuple[float, float]:
+def brightness(emitters: np.ndarray, doubles: float, most: float) -> tuple[float, float]:
     """The mean and relative spread of the gamma distribution that best explains the fluxes.
 
-    Up to a share `doubles` of the spots may be two emitters, and the square of that three.
+    Up to a share `doubles` of the spots may be two emitters, and the square of that three. Its
+    ⟨f²⟩ / ⟨f⟩ is at most `most`.
     """
     emitters = emitters[:: len(emitters) // _MOST + 1]
     flux, noise = emitters[:, FLUX], emitters[:, FLUX_VARIANCE]
@@ -96,13 +119,13 @@ def brightness(emitters: np.ndarray, doubles: float) -> tuple[float, float]:
         density = shares / shares.sum(axis=1, keepdims=True) @ (np.exp(logarithm) / scale)
         return float((np.log(rests * density + outliers).sum(axis=2) - [[0], [_OTHER_KINDS]]).max())
 
-    mean, spread = max(
-        product(typical * np.geomspace(0.45, 1.6, 12), _SPREADS), key=lambda p: likelihood(*p)
-    )
-    nearby = np.unique(np.clip(spread * np.geomspace(1 / 1.36, 1.36, 9), _SPREADS[0], 1))
-    finer = product(mean * np.geomspace(0.92, 1.08, 9), nearby)
-    mean, spread = max(finer, key=lambda p: likelihood(*p))
-    return float(mean), float(spread)
+    def best(means: np.ndarray, spreads: Iterable[float]) -> tuple[float, float]:
+        pairs = {(min(m, most / (1 + s**2)), float(s)) for m, s in product(means.tolist(), spreads)}
+        return max(sorted(pairs), key=lambda pair: likelihood(*pair))
+
+    mean, spread = best(typical * np.geomspace(0.45, 1.6, 12), _SPREADS)
+    nearby = np.clip(spread * np.geomspace(1 / 1.36, 1.36, 9), _SPREADS[0], 1).tolist()
+    return best(mean * np.geomspace(0.92, 1.08, 9), nearby)
 
 
 def widths(width: np.ndarray, noise: np.ndarray) -> tuple[float, float] | None:
@@ -114,99 +137,56 @@ def widths(width: np.ndarray, noise: np.ndarray) -> tuple[float, float] | None:
     typical = float(np.median(width))
     for spread in np.arange(0, 0.25, 0.01):
         scores = (width - typical) / np.sqrt(noise + (spread * typical) ** 2)
-        if np.median(abs(scores)) < 0.6745:
+        if np.median(abs(scores)) < MEDIAN_OF_ABS:
             break
     return typical, float(spread)
 
 
-def _neighbour_counts(
-    frames: Sequence[np.ndarray], places: Sequence[Hashable], width: float
-) -> tuple[float, float]:
-    """How many close neighbours an emitter has in its own frame, and how many it would have in
-    another frame of the same place. The second is infinite if there is none."""
-    same = np.concatenate([neighbours(emitters, _NEAR * width) for emitters in frames])
-    others = [np.zeros(0)]
-    for place in set(places):
-        own = [e for e, at in zip(frames, places, strict=True) if at == place]
-        if len(own) > 1:
-            within = np.concatenate([neighbours(e, _NEAR * width) for e in own])
-            others.append(
-                (neighbours(np.concatenate(own), _NEAR * width) - within) / (len(own) - 1)
-            )
-    other = np.concatenate(others)
-    return float(same.sum() / (same.size + FEWEST)), float(other.mean()) if other.size else np.inf
+def neighbour_counts(
+    fits: Sequence[FrameFit], parts: Sequence[Part], gap: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """How many close neighbours each molecule has in its own frame, and how many by chance.
 
-
-def close_pairs(
-    frames: Sequence[np.ndarray], places: Sequence[Hashable], times: Sequence[int], width: float
-) -> tuple[int, float]:
-    """How many emitters have a close neighbour, and how many would have one by chance.
-
-    Frames of the same place that lie far apart in time tell the chance, whatever the structure.
-    Without such frames, the neighbours a little further away tell it.
+    Frames of the same place that lie at least `gap` apart tell the chance, whatever the structure.
+    Without such frames it is NaN.
     """
-    near, seen, chance = _NEAR * width, 0, 0.0
-    for emitters, place, time in zip(frames, places, times, strict=True):
-        seen += int(np.count_nonzero(neighbours(emitters, near)))
-        others = [
-            KDTree(other[:, [Y, X]]).query_ball_point(emitters[:, [Y, X]], near, return_length=True)
-            for other, at, then in zip(frames, places, times, strict=True)
-            if at == place and abs(then - time) >= _UNRELATED
-        ]
-        if others:
-            shares = np.mean(np.array(others) > 0, axis=0)
-            lasting = (shares > 0.8) & (len(others) > 4)  # A fiducial is its own neighbour.
-            chance += float(shares[~lasting].sum())
-        else:
-            further = neighbours(emitters, 3 * near) - neighbours(emitters, 1.5 * near)
-            chance += float(further.sum()) / (3**2 - 1.5**2)
-    return seen, chance
-
-
-def density(own: float, other: float, width: float) -> float:
-    """Emitters to the pixel around a typical one, from its `_neighbour_counts`.
-
-    Neighbours in the same frame may be the pieces of one molecule, and would ask for more pieces.
-    So there can be no more of them than other frames have there.
-    """
-    return min(own, 1.1 * other) / (np.pi * (_NEAR * width) ** 2)
-
-
-def emitters(fits: Sequence[FrameFit]) -> np.ndarray:
-    return np.concatenate([fit.emitters for fit in fits])
-
-
-def scattered(fits: Sequence[FrameFit], share: float = 0.6) -> bool:
-    """Whether this share of the spots stand apart."""
-    return _scattered([fit.emitters for fit in fits], fits[0].field.psf.width, share)
-
-
-def haloed(fits: Sequence[FrameFit]) -> bool:
-    """Whether more than a few emitters are faint ones around bright ones."""
-    width = fits[0].field.psf.width
-    faint = np.concatenate([side_lobes(fit.molecules, width) for fit in fits])
-    return bool(faint.sum() > 1 + 0.02 * faint.size)
-
-
-def lone_share(fits: Sequence[FrameFit]) -> float:
-    """The share of the emitters whose spots overlap no other."""
-    apart = 4 * fits[0].field.psf.width
-    counts = np.concatenate([neighbours(fit.emitters, apart) for fit in fits])
-    return float(np.count_nonzero(counts == 0) / max(counts.size, 1))
-
-
-def neighbour_counts(fits: Sequence[FrameFit], parts: Sequence[Part]) -> tuple[float, float]:
-    """The close neighbours of an emitter in its own frame, and in other frames."""
-    places = [part.corner for part in parts[: len(fits)]]
-    return _neighbour_counts([fit.emitters for fit in fits], places, fits[0].field.psf.width)
+    found, parts = [fit.molecules[:, [Y, X]] for fit in fits], parts[: len(fits)]
+    times, corners = np.array([p.frame for p in parts]), np.array([p.corner for p in parts])
+    unrelated = abs(times[:, None] - times) >= gap
+    unrelated &= (corners[:, None] == corners).all(axis=2)
+    tile = np.repeat(np.arange(len(fits)), list(map(len, found)))
+    near = KDTree(np.concatenate(found)).query_pairs(
+        _NEAR * fits[0].field.psf.width, output_type="ndarray"
+    )
+    a, b = tile[near.T]
+    own, other = (
+        np.bincount(near[w].ravel(), minlength=tile.size) for w in (a == b, unrelated[a, b])
+    )
+    return own, other / np.where(unrelated.any(axis=1), unrelated.sum(axis=1), np.nan)[tile]
 
 
 def split(fits: Sequence[FrameFit], parts: Sequence[Part]) -> bool:
-    """Whether close pairs are more common than chance makes them."""
-    places, times = zip(*((part.corner, part.frame) for part in parts[: len(fits)]), strict=True)
-    found, width = [fit.molecules for fit in fits], fits[0].field.psf.width
-    seen, chance = close_pairs(found, places, times, width)
-    return bool(seen > chance + 2 * (chance + 1) ** 0.5)
+    """Whether close pairs are more common than chance makes them, by two deviations."""
+    own, other = neighbour_counts(fits, parts, _UNRELATED)
+    # In a short movie, the neighbours a little further away tell the chance.
+    near = _NEAR * fits[0].field.psf.width
+    ring = [neighbours(f.molecules, 3 * near) - neighbours(f.molecules, 1.5 * near) for f in fits]
+    other = np.where(np.isnan(other), np.concatenate(ring) / (3**2 - 1.5**2), other)
+    chance = other[other < 0.8].sum()  # A fiducial is its own neighbour in every frame.
+    return bool(np.count_nonzero(own) > chance + 2 * (chance + 1) ** 0.5)
+
+
+def density(fits: Sequence[FrameFit], parts: Sequence[Part]) -> float:
+    """The emitters to the pixel around a typical one, which is at least their mean density.
+
+    Neighbours in the same frame may be the pieces of one molecule, and would ask for more pieces.
+    So there can be hardly more of them than other frames have there.
+    """
+    own, other = neighbour_counts(fits, parts)
+    other = other[np.isfinite(other)]
+    count = min(own.sum() / (own.size + FEWEST), 1.1 * other.mean() if other.size else np.inf)
+    mean = (own.size + 1) / max(sum(int(fit.seen.sum()) for fit in fits), 1)
+    return max(count / (np.pi * (_NEAR * fits[0].field.psf.width) ** 2), mean)
 
 
 def excess(fits: Sequence[FrameFit]) -> float:
