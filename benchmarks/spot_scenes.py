@@ -12,8 +12,8 @@ from spots_on_cells import DATA, OTHER_PLANES, PLANES, cases, gaussian_cases
 import napari_invprob as invprob
 from napari_invprob.jobs.sources.classifier import Features, features
 from napari_invprob.jobs.sources.decomposition import Pixels
+from napari_invprob.jobs.sources.learning import Size, first_size
 from napari_invprob.jobs.sources.noise import correlation, white_noise
-from napari_invprob.jobs.sources.scales import Size, first_size
 from napari_invprob.samples.catalogue import hubble
 from napari_invprob.simulate.spots import Spots
 
@@ -73,7 +73,7 @@ def features_of(image):
     tile = Pixels.of(np.asarray(image, np.float32))
     noise = white_noise([tile.values], uniform=False)
     noise = noise.scaled(correlation([tile.values], noise))
-    return features([tile], noise, (first_size([tile.values], noise) or Size(1.5, 0)).width, 0.0)
+    return features([tile], noise, (first_size([tile], noise) or Size(1.5, 0)).width, 0.0)
 
 
 def report(names, kinds, rows):

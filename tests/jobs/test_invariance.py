@@ -19,7 +19,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::napari_invprob.InvprobWarning")
 CHANGES = ("crop", "mirror", "transpose", "scale", "offset", "repeat", "odd")
 FAILING = {
     ("dim_cell", "odd"): "the brightest object decides λ and when the solver stops",
-    ("spots_on_a_cell", "odd"): "the texture around the highest peaks is the floor everywhere",
 }
 """The scenes and changes that do matter today, with the cause."""
 

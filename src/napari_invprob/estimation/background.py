@@ -356,22 +356,3 @@ def noisy_pixels(frames: np.ndarray) -> np.ndarray | None:
     level, usual = np.median(means, axis=0), ndimage.median_filter(changes, 3)
     noisy = changes**2 > np.maximum(_NOISY * usual**2, 2 * level)
     return np.where(noisy, changes**2 / 0.85 - level, 0).astype(np.float32) if noisy.any() else None
-
-
-def under_spots(
-    image: np.ndarray, width: float, spacing: float, variance: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """A first guess: the surface below which the smoothed image dips no more than noise would.
-
-    `variance` gives that of a pixel from its mean. NaN marks unmeasured pixels.
-    """
-    measured, image = np.isfinite(image), np.nan_to_num(image)
-    surface = np.full_like(image, np.quantile(image[measured], 0.3) if measured.any() else 1)
-    smooth = ndimage.gaussian_filter(np.where(measured, image, surface), 0.7 * width)
-    pixels = 4 * np.pi * (0.7 * width) ** 2
-    for _ in range(7):
-        noise = variance(surface)
-        noise = noise / pixels + (_ROUGHNESS * np.minimum(abs(surface), 30 * np.sqrt(noise))) ** 2
-        excess = np.maximum(smooth - surface, 0) ** 2 / noise
-        surface = smooth_surface(smooth, measured / (1 + excess / 8) ** 2, spacing)
-    return surface

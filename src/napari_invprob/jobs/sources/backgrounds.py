@@ -8,24 +8,18 @@ counts as noise.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from napari_invprob.estimation.background import smooth_surface, under_spots
+from napari_invprob.estimation.background import Background, Knots, smooth_surface
+from napari_invprob.estimation.filters import LocalMean, blur, gaussian_taps
+from napari_invprob.estimation.peaks import curvatures, nearest, peaks
 from napari_invprob.jobs.sources.decomposition import (
     Decomposition,
     Model,
     Pixels,
     noise_equivalent_area,
-)
-from napari_invprob.jobs.sources.filters import (
-    LocalMean,
-    blur,
-    curvatures,
-    gaussian_taps,
-    nearest,
-    peaks,
 )
 from napari_invprob.jobs.sources.gauss_newton import (
     EXPECTED_SCALE,
@@ -46,7 +40,7 @@ _LOCAL = 0.4  # The share of the texture's variance that follows the roughness a
 
 
 @dataclass(frozen=True)
-class Smooth(Model):
+class Smooth(Model["OnSurface"]):
     """In each plane the background is a surface, and only the noise imitates sources."""
 
     spacing: float
@@ -65,8 +59,9 @@ class OnSurface(Decomposition):
         super().__init__(pixels, model)
         self.spacing = model.spacing
         if background is None:
-            arguments = self.shapes.narrowest, self.spacing, self.noise.variance
-            background = np.stack([under_spots(plane, *arguments) for plane in pixels.values])
+            surface = Background(self.image.shape[1:], self.shapes.narrowest, Knots(self.spacing))
+            planes = zip(self.image, pixels.weights > 0, strict=True)
+            background = np.stack([surface.under_spots(*p, self.noise.variance) for p in planes])
         self.background = self._first = background
         self.variance = self.noise.variance(background).astype(np.float32, copy=False)
         self._begin((self.image - background) * (pixels.weights > 0))
@@ -89,17 +84,8 @@ class OnSurface(Decomposition):
         return self.background
 
 
-class Peaks(NamedTuple):
-    """All the peaks of an image at the scale of a spot."""
-
-    heights: np.ndarray
-    """The flux that each would have as a spot, less what its elongation accounts for."""
-    deviations: np.ndarray
-    """The deviation of the heights around each, as the troughs there show it."""
-
-
 @dataclass(frozen=True)
-class Textured(Model):
+class Textured(Model["OnTexture"]):
     """The background is the local mean of what the spots leave, and its texture imitates them."""
 
     texture: float = 0.0
@@ -169,20 +155,19 @@ class Textured(Model):
         centre = np.array([spot.shape]) // 2 + [0, 0.25, 0.25]
         return shape, float(curvatures(spot, centre, shape)[0][0])
 
-    def peaks(self, pixels: Pixels) -> Peaks:
-        """The peaks of the image's Laplacian of Gaussian."""
+    def peaks(self, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+        """The flux that each peak of the Laplacian of Gaussian would have as a spot, less what its
+        elongation accounts for; and the deviation of that, as the troughs around it show it."""
         measured, shapes = np.sign(pixels.weights), self.shapes
         smoothed = self.smoothed(np.nan_to_num(pixels.values), measured)
-        padded = np.pad(smoothed, [(0, 0), (1, 1), (1, 1)], mode="edge")
-        band = 4 * smoothed - padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
-        band -= padded[:, 1:-1, 2:] + padded[:, 1:-1, :-2]
-        band *= measured / np.float32(2 * self._curvature_of_a_spot[1])
+        band = ndimage.laplace(smoothed, mode="nearest", axes=(1, 2))
+        band *= -measured / np.float32(2 * self._curvature_of_a_spot[1])
         at = peaks(band, 0.0)
         window = LocalMean(measured, _WINDOW * self.scale, 1.5 * shapes.depth)
         deviations = np.sqrt(2 * window(np.minimum(band, 0) ** 2)[*at.T])
         at, deviations = (rows[band[*at.T] > 0.5 * deviations] for rows in (at, deviations))
         mean, difference = self.curvatures(smoothed, at)
-        return Peaks(_less_elongation(mean, difference), deviations)
+        return _less_elongation(mean, difference), deviations
 
 
 def _less_elongation(flux: np.ndarray, difference: np.ndarray) -> np.ndarray:
@@ -195,19 +180,13 @@ class OnTexture(Decomposition):
         self.model, measured = model, np.sign(pixels.weights)
         self._footprint = noise_equivalent_area(self.width, self.depth, model.high_pass)
         self._mean = LocalMean(measured, model.high_pass)
-        telling = measured
-        if pixels.saturated is not None:  # What is left around a flat top is no texture.
-            telling = measured * (blur(pixels.saturated, 2 * model.high_pass, self.depth) < 0.01)
-        self._window = LocalMean(telling, _WINDOW * model.scale, 1.5 * self.depth)
+        self._window = LocalMean(measured, _WINDOW * model.scale, 1.5 * self.depth)
         self._smoothed = model.smoothed(self.image, measured)
         self.background = self._mean(self.image)
         self._white = self.noise.variance(self.background).astype(np.float32, copy=False)
         self._usual = np.float32(model.texture**2 / self._footprint)
         self._local, self.variance = self._white, np.maximum(self._white, self._usual)
         self._begin((self.image - self.background) * measured, model.high_pass)
-
-    def _bar(self, least: float) -> float:
-        return 0.5 * least
 
     def _update(self, least: float) -> None:
         fit = self.fit

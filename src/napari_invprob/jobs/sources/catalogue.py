@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_invprob.estimation.filters import blur
+from napari_invprob.estimation.peaks import nearest, peaks
 from napari_invprob.jobs.outputs import Columns
 from napari_invprob.jobs.sources.decomposition import Decomposition, Pixels
-from napari_invprob.jobs.sources.filters import blur, nearest, peaks
 from napari_invprob.jobs.sources.gauss_newton import DEPTH, FLUX, FLUX_ERROR, GROUP, PLACE
 from napari_invprob.points import COLUMN, ROW
 

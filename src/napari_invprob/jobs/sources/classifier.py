@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_invprob.estimation.filters import LocalMean, blur
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.peaks import peaks
 from napari_invprob.jobs.sources.decomposition import Pixels, noise_equivalent_area
-from napari_invprob.jobs.sources.filters import LocalMean, blur, peaks
 
 _NEAR = 9.0  # Widths within which two peaks are neighbours.
 

@@ -5,15 +5,18 @@ the planes. Sources are fitted one after another, without the shrinkage of the m
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_invprob.estimation.filters import blur
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.peaks import nearest, peaks
+from napari_invprob.estimation.robust import deviation
 from napari_invprob.jobs.sources import gauss_newton
-from napari_invprob.jobs.sources.filters import blur, nearest, peaks
 from napari_invprob.jobs.sources.gauss_newton import (
     DEPTH,
     EXPECTED_SCALE,
@@ -160,15 +163,25 @@ class Pixels(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model(ABC):
+class Model[D: Decomposition](ABC):
     """What is assumed of the sources, the noise and the background of an image."""
 
     shapes: Shapes
     noise: NoiseLevel
 
     @abstractmethod
-    def decompose(self, pixels: Pixels, background: np.ndarray | None = None) -> Decomposition:
+    def decompose(self, pixels: Pixels, background: np.ndarray | None = None) -> D:
         """The image with no sources yet. A guess of the `background` may save finding one."""
+
+    def trial(
+        self, tiles: Sequence[Pixels], rounds: int, least: float, split: float
+    ) -> Steps[list[D]]:
+        """The tiles as they are fitted from their peaks, which is quicker than from the maps."""
+        parts = [self.decompose(tile) for tile in tiles]
+        for part in parts:
+            part.start_at_peaks(least)
+            yield from part.alternate(rounds, least, split)
+        return parts
 
     @property
     @abstractmethod
@@ -245,23 +258,24 @@ class Decomposition(ABC):
     def alternate(self, rounds: int, least: float, split: float) -> Steps[None]:
         """Fit the sources and the background in turn. Sources need a significance of `least` to
         stay, and of `split` to stay beside a neighbour that could stand for both."""
+        bar = least / 2 if self.fit.high_pass else least  # The fit knows nothing of a texture.
         for again in range(rounds):
             if again:
                 self.fit.look_again(self.typical_source(), max(0.7 * least, 2.0))
-            yield from self.fit.refine(4, self._bar(0.85 * least))
+            yield from self.fit.refine(4, 0.85 * bar)
             self._update(least)
             self.fit.merge(split)
             yield
-        yield from self.fit.refine(3, self._bar(least))
+        yield from self.fit.refine(3, bar)
+
+    def over(self, threshold: float) -> np.ndarray:
+        """The sources whose significance is higher."""
+        return self.fit.sources[self.significance() > threshold]
 
     def misfit(self) -> float:
         """The typical size of the residual, in deviations of the noise."""
         some = (self.fit.residual * np.sqrt(self.fit.precision)).ravel()[::5]
-        return 1.48 * float(np.median(abs(some[some != 0]))) if some.any() else 0.0
-
-    def _bar(self, least: float) -> float:
-        """What the fit's own measure of significance has to be, for a `significance` of `least`."""
-        return least
+        return deviation(some[some != 0])
 
     @abstractmethod
     def _update(self, least: float) -> None:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_invprob.errors import InputError
+from napari_invprob.estimation.filters import LocalMean
 from napari_invprob.estimation.sampling import shrunk
 from napari_invprob.inputs.images import ImageSources, array_of, planes_of
 from napari_invprob.jobs.layout import Region
 from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.jobs.sources.decomposition import Pixels
-from napari_invprob.jobs.sources.filters import LocalMean
 from napari_invprob.screening import SATURATED
 from napari_invprob.stack import Stack
 

@@ -21,8 +21,8 @@ from napari_invprob.jobs.sources.calibration import FixedParameters, calibrate
 from napari_invprob.jobs.sources.catalogue import places_of
 from napari_invprob.jobs.sources.inputs import Inputs
 from napari_invprob.jobs.sources.kernels import Kernel, Shapes, Template, cleaned, gaussian
+from napari_invprob.jobs.sources.learning import optical_size
 from napari_invprob.jobs.sources.outputs import CELL, CELLS, OUTPUTS
-from napari_invprob.jobs.sources.scales import optical_size
 from napari_invprob.jobs.sources.separation import Candidates, Separation
 from napari_invprob.points import COLUMN, PLANE_COLUMNS, ROW, Sources
 from napari_invprob.settings import Choice, setting, several

@@ -1,15 +1,17 @@
 """The shapes that sources may have, and the dictionary that is made of them."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage, special
 
 from napari_invprob.errors import InputError
-from napari_invprob.jobs.sources.filters import blur
+from napari_invprob.estimation.filters import blur
+from napari_invprob.estimation.robust import deviation
+from napari_invprob.psf import empirical
 
 FINER = 8
 """Samples of a `Template` to the pixel."""
@@ -40,26 +42,19 @@ class Template:
         steps = np.arange(-FINER * radius, FINER * radius + 1) / FINER
         centre = ndimage.center_of_mass(np.maximum(kernel - kernel.max() / 4, 0))
         grid = np.meshgrid(*(steps + c for c in centre), indexing="ij")
-        return cls._unit(ndimage.map_coordinates(kernel, grid, mode="grid-constant"))
+        return cls._unit(ndimage.map_coordinates(kernel, grid, mode="grid-constant").clip(0))
 
     @classmethod
-    def elliptical(cls, radii: np.ndarray, profile: np.ndarray, stretch: np.ndarray) -> Template:
-        """A radial profile, drawn out by a 2 × 2 matrix of determinant one."""
-        reach = FINER * math.ceil(radii[-1] * np.linalg.norm(stretch, 2))
-        steps, (a, b, c, d) = np.arange(-reach, reach + 1) / FINER, np.linalg.inv(stretch).flat
-        y, x = steps[:, None], steps
-        radius = np.sqrt((a * y + b * x) ** 2 + (c * y + d * x) ** 2)
-        return cls._unit(np.interp(radius, radii, profile, right=0))
-
-    @classmethod
-    def gaussian(cls, width: float) -> Template:
-        """A Gaussian whose σ is `width`, the pixel's included."""
-        radii = np.linspace(0, 4 * width, 200)
-        return cls.elliptical(radii, np.exp(-0.5 * (radii / width) ** 2), np.eye(2))
+    def sampled(cls, image: Callable[..., np.ndarray], reach: float) -> Template:
+        """A function of y and x from the centre, out to `reach` pixels or to where it has faded."""
+        radius = FINER * math.ceil(reach)
+        y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1] / FINER
+        table = image(y, x) * (np.hypot(y, x) < reach)
+        margin = np.argwhere(abs(table) + abs(table[::-1, ::-1]) > 4e-5 * table.max()).min()
+        return cls._unit(table[*[slice(margin, len(table) - margin)] * 2])
 
     @classmethod
     def _unit(cls, table: np.ndarray) -> Template:
-        table = np.maximum(table, 0)
         return cls(np.array(table * FINER**2 / table.sum(), np.float32))
 
     @cached_property
@@ -84,21 +79,17 @@ class Template:
         """The template less its own blur by a Gaussian of `sigma`. Its sum is zero."""
         margin = max(FINER * math.ceil(3 * math.hypot(sigma, self.width)) - len(self.table) // 2, 0)
         table = np.pad(self.table, margin)
-        return Template(table - blur(table[None], FINER * sigma)[0])
+        return Template(table - blur(table, FINER * sigma))
 
-    def at(self, offsets: np.ndarray) -> np.ndarray:
-        """The values at rows of y and x from the centre."""
-        return ndimage.map_coordinates(
-            self.table, len(self.table) // 2 + FINER * offsets.T, order=1
-        )
+    def at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The values at these places, which count from the centre."""
+        places = len(self.table) // 2 + FINER * np.array([y, x])
+        return ndimage.map_coordinates(self.table, places, float, order=1)
 
     def kernel(self, scale: float) -> np.ndarray:
         """The template at `scale` times its size, sampled at the pixels."""
-        centre = len(self.table) // 2
-        radius = max(int(scale * centre / FINER), 1)
-        steps = centre + FINER / scale * np.arange(-radius, radius + 1)
-        grid = np.meshgrid(steps, steps, indexing="ij")
-        kernel = ndimage.map_coordinates(self.table, grid, float, order=1)
+        radius = max(int(scale * (len(self.table) // 2) / FINER), 1)
+        kernel = self.at(*np.mgrid[-radius : radius + 1, -radius : radius + 1] / scale)
         return kernel / kernel.sum()
 
     def core(self, scale: float) -> np.ndarray:
@@ -147,7 +138,14 @@ class Shapes:
     @classmethod
     def guess(cls, width: float, depth: float, spread: float) -> Shapes:
         """One Gaussian of these σ, to start learning from."""
-        return cls.single(Template.gaussian(_NOMINAL), width / _NOMINAL, spread, 0.05, depth)
+        template = Template.sampled(partial(empirical.gaussian, width=_NOMINAL), 4 * _NOMINAL)
+        return cls.single(template, width / _NOMINAL, spread, 0.05, depth)
+
+    def with_scales(self, scales: np.ndarray, spread: float) -> Shapes:
+        """One group of copies of the first template."""
+        template = self.templates[0]
+        kernels = [Kernel(template.core(scale), template, scale) for scale in scales.tolist()]
+        return replace(self, kernels=kernels, groups=[list(range(len(kernels)))], spread=spread)
 
     @property
     def templates(self) -> list[Template]:
@@ -187,7 +185,7 @@ def cleaned(patch: np.ndarray) -> np.ndarray:
     level = np.median(rim) if rim.size else 0.0
     kernel = np.nan_to_num(patch - level).astype(float)
     # Clipping alone would turn the noise around the spot into part of its flux.
-    noise = 1.48 * np.median(abs(rim - level)) if rim.size else 0.0
+    noise = deviation(rim - level)
     kernel = np.where(ndimage.gaussian_filter(kernel, 1.0) > 0.7 * noise, np.maximum(kernel, 0), 0)
     if not kernel.any():
         raise InputError("A kernel has nothing brighter than its rim. Cut it around one spot.")

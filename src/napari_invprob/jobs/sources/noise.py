@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
+from napari_invprob.estimation.filters import LocalMean
 from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
-from napari_invprob.jobs.sources.filters import LocalMean
 
 _ENOUGH = 140_000  # Pixels to measure the noise in.
 _QUIETEST = 1e-3  # Of the contrast.

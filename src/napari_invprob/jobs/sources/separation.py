@@ -11,18 +11,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from napari_invprob.costs import LeastSquares, MapGroups
 from napari_invprob.costs.groups import labels_of
 from napari_invprob.errors import warn
+from napari_invprob.estimation.filters import blur, gaussian_taps
+from napari_invprob.estimation.peaks import nearest, peaks
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.outputs import Columns
 from napari_invprob.jobs.sources import gauss_newton
 from napari_invprob.jobs.sources.backgrounds import Smooth, Textured
 from napari_invprob.jobs.sources.catalogue import Catalogue, places_of
 from napari_invprob.jobs.sources.decomposition import Decomposition, Model, Pixels, render
-from napari_invprob.jobs.sources.filters import blur, gaussian_taps, nearest, peaks
 from napari_invprob.jobs.sources.gauss_newton import (
     DEPTH,
     EXPECTED_SCALE,
@@ -132,10 +132,7 @@ def _sampled(kernel: Kernel, part: Decomposition) -> np.ndarray:
     if (sigma := part.fit.high_pass) and kernel.template:
         margin = math.ceil(1.5 * sigma)
         pixels = np.pad(pixels, [(0, 0), (margin, margin), (margin, margin)]).astype(float)
-        taps = gaussian_taps(sigma)
-        pixels = pixels - ndimage.convolve1d(
-            ndimage.convolve1d(pixels, taps, 1, mode="constant"), taps, 2, mode="constant"
-        )
+        pixels -= blur(pixels, sigma)
     return gaussian_taps(part.depth if kernel.template else 0.0)[:, None, None] * pixels
 
 
@@ -159,6 +156,8 @@ class Separation:
     """The flux of one spot, if the spots have a typical flux."""
     uniform: bool = False
     """Whether all pixels weigh the same, and not as their noise says."""
+    extended: bool = True
+    """Whether neighbours may be the parts of one object, unless all sources are alike."""
 
     @property
     def lam_for_one(self) -> float:
@@ -191,8 +190,7 @@ class Separation:
                 code="sources-misfit",
                 settings=("job.texture", "job.background_step"),
             )
-        extended = smooth and not model.shapes.alike
-        catalogue = Catalogue.of(part, self.single, extended)
+        catalogue = Catalogue.of(part, self.single, self.extended and not model.shapes.alike)
         return Candidates(catalogue, least, part.background if smooth else None)
 
     def select(

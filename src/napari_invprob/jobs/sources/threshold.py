@@ -1,9 +1,12 @@
 """How significant a source has to be: clear of the noise, and clear of the faint peaks."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from napari_invprob.jobs.sources.decomposition import Pixels
 
 LEAST = 3.3
 _FALSE_ALONE = 0.005  # Noise peaks to expect in an image with no sources.
@@ -17,14 +20,21 @@ _EVEN = 0.45  # The chance of being a spot from which a peak adds to the F1 scor
 
 
 def above_noise(
-    found: np.ndarray, cells: float, share: float, volume: bool, false_share: float = 0.01
+    found: np.ndarray,
+    tiles: Sequence[Pixels],
+    width: float,
+    depth: float,
+    image_size: int,
+    false_share: float = 0.01,
 ) -> float:
     """The least significance at which noise would add only `false_share` to what is `found`.
 
-    `cells` is the size of the searched area or volume in units of a source's σ, and `share` the
-    part of one image that this is. Peaks of noise are counted by Rice's formula, and the freedom
-    of their widths about doubles them.
+    The sources have a σ of `width` pixels and `depth` planes, and one whole image has `image_size`
+    samples. Peaks of noise over t deviations have a density of t exp(−t²/2) / (2π)^(3/2) in each
+    σ² of a plane (Adler, "The geometry of random fields"), with the freedom of their widths.
     """
+    size = sum(np.count_nonzero(tile.weights) for tile in tiles)
+    cells, share, volume = size / width**2 / (depth or 1), size / image_size, depth > 0
     for least in np.arange(LEAST, 8, 0.05):
         density = least / (2 * np.pi) ** 1.5 * (least / (4 * np.pi) ** 0.5 if volume else 1)
         false = cells * density * math.exp(-(least**2) / 2)
