@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from napari_invprob.jobs.sources import calibration
 from napari_invprob.jobs.tomography import priors
 
 BENCHMARKS = Path(__file__).resolve().parents[1] / "benchmarks"
@@ -43,6 +44,11 @@ def test_a_lam_three_times_too_large_is_a_loss(gate, name, score):
 def test_pet_without_its_pilot_is_a_loss(gate, monkeypatch):
     monkeypatch.setattr(priors.JointVariation, "guide", lambda self: None)
     assert "arteries dB" in losses(gate, "tomography/sample/brain")
+
+
+def test_spots_without_the_mixture_of_their_heights_are_a_loss(gate, monkeypatch, shared):
+    monkeypatch.setattr(calibration, "population", lambda heights: None)
+    assert "F1" in losses(gate, "sources/real/fish_autofluorescent")
 
 
 @pytest.mark.parametrize(

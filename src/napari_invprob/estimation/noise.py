@@ -156,7 +156,9 @@ def with_true_offset(noise: NoiseLevel, images: Sequence[np.ndarray]) -> NoiseLe
     if not noise.gain or np.isfinite(level).sum() < 5 * _WINDOWS_PER_BIN:
         return noise
     lowest, dark = np.nanquantile(level, [0.01, 0.2])
-    cubes = detail[level <= dark].astype(float) ** 3 / ((8 / 9) ** 3 - 8 / 9**3)
+    detail = detail[level <= dark].astype(float)
+    # The darkest areas are hollows, so their detail is negative on average.
+    cubes = (detail - detail.mean()) ** 3 / ((8 / 9) ** 3 - 8 / 9**3)
     light = max(cubes.mean(), 0) + 2 * cubes.std() / cubes.size**0.5
     # No area may lie below the offset. By chance alone, the lowest mean lies 2.33 errors down.
     ceiling = lowest + 2.33 * noise.variance(lowest) ** 0.5 / 9
