@@ -48,7 +48,7 @@ def test_pet_without_its_pilot_is_a_loss(gate, monkeypatch):
 
 def test_spots_without_the_mixture_of_their_heights_are_a_loss(gate, monkeypatch, shared):
     monkeypatch.setattr(calibration, "population", lambda heights: None)
-    assert "F1" in losses(gate, "sources/real/fish_autofluorescent")
+    assert "F1" in losses(gate, "sources/real/piscis_example")
 
 
 @pytest.mark.parametrize(

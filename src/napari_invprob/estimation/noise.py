@@ -86,6 +86,7 @@ class NoiseCurve:
         values = np.concatenate([image[np.isfinite(image)][::3] for image in images])
         # The offset must leave every dark feature above it, though not every noisy pixel.
         self.darkest = float(min(np.quantile(values, 0.01), brightness.min()))
+        self._sure = 3 if fits else 5  # Errors. Without fits, sharp detail may mimic a rise.
         self._dark = np.quantile(brightness, [0.005, 0.05])
         bins = min(max(brightness.size // _WINDOWS_PER_BIN, 1), 1024)
         order = np.argsort(brightness)
@@ -135,7 +136,7 @@ class NoiseCurve:
             dark, rise = np.linalg.lstsq(rows, self.variance * weights)[0]
             fit = np.maximum(dark + rise * design[:, 1], self.variance.min() / 2)
         error = math.sqrt(np.linalg.pinv(rows.T @ rows)[1, 1])
-        if rise < max(0.5 * dark, 5 * error):
+        if rise < max(0.5 * dark, self._sure * error):
             return self.gaussian()
         gain = float(rise / span)
         zero = min(float(self.mean[0] - dark / gain), self.darkest)
