@@ -171,7 +171,7 @@ def test_other_kinds_of_layer(panel, viewer, wait, notices, kind):
 
 
 def test_large_data_are_previewed_where_the_user_looks_then_applied_to_all(panel, viewer, wait):
-    frames = np.stack([np.tile(observed(scene(seed=t)), (8, 8)) for t in range(12)])
+    frames = np.stack([observed(np.tile(scene(seed=t), (8, 8))) for t in range(12)])
     source = viewer.add_image(
         Lazy(frames), axis_labels=("T", "Y", "X"), contrast_limits=(0, 900), scale=(1, 2, 2)
     )
