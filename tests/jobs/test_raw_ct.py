@@ -46,8 +46,8 @@ def found(result):
         (TUBE, 32, set()),
         (FOUR, 32, set()),
         (SAMPLE, 32, set()),
-        (HEAD, 70, {"wide-sample"}),
-        (FOUR, 70, {"wide-sample"}),
+        (HEAD, 70, {"wide-sample", "not-checked"}),
+        (FOUR, 70, {"wide-sample", "not-checked"}),
     ],
 )
 def test_a_plain_half_turn_raises_no_false_alarm(sample, radius, expected):

@@ -16,7 +16,7 @@ from napari_invprob.estimation.background import (
     noisy_pixels,
     still_part,
 )
-from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
+from napari_invprob.estimation.noise import QUIETEST, NoiseCurve, NoiseLevel
 from napari_invprob.estimation.sampling import spans, spread
 from napari_invprob.jobs.localization import population
 from napari_invprob.jobs.localization.camera import Camera
@@ -217,7 +217,10 @@ def with_camera(
     tiles = [known.camera.evened(part.measured, part.window) for part in parts[: len(fits)]]
     means = [known.camera.signal(fit.mean) for fit in fits]
     curve = NoiseCurve([_sure(*pair) for pair in zip(tiles, fits, strict=True)], means)
-    return replace(known, camera=fixed.camera(curve.best(), tiles)) if curve.measurable else known
+    # Of frames that are all the same, a static background leaves nothing but rounding.
+    if curve.gaussian().read <= QUIETEST * np.nan_to_num(means[0]).std():
+        return known
+    return replace(known, camera=fixed.camera(curve.best(), tiles))
 
 
 def _sure(tile: np.ndarray, fit: FrameFit) -> np.ndarray:
