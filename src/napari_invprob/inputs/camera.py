@@ -1,16 +1,30 @@
 """What a recipe says of each pixel of the camera: its maps, its flats and its darks."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_invprob.errors import InputError
 from napari_invprob.inputs.images import ImageSources, stack_from
 from napari_invprob.screening.response import Response
+from napari_invprob.settings import setting
 from napari_invprob.stack import Stack
 
 _MAPS = ("offset", "variance", "gain")
 _DIMMEST = 0.05  # Of the usual flat. Dividing by less would mostly show the flat's own errors.
+
+
+def maps_setting() -> Any:
+    """The setting `camera_maps`, for each job that takes them."""
+    return setting(
+        (),
+        "Camera maps",
+        "The offset, the variance in the dark and the gain of each pixel: three images, or a .npz"
+        " file with those names.",
+        blank="all pixels alike",
+        advanced=True,
+    )
 
 
 def camera_maps(sources: ImageSources, data: Stack) -> np.ndarray:

@@ -127,14 +127,7 @@ class Deconvolution(ImageJob):
         blank="all pixels alike",
         advanced=True,
     )
-    camera_maps: Images = setting(
-        (),
-        "Camera maps",
-        "The offset, the variance in the dark and the gain of each pixel: three images, or a .npz"
-        " file with those names.",
-        blank="all pixels alike",
-        advanced=True,
-    )
+    camera_maps: Images = camera.maps_setting()
 
     def model_post_init(self, context: Any) -> None:
         if self.darks and self.camera_maps:
@@ -280,7 +273,8 @@ def _earlier_deconvolution(metadata: Mapping[str, Any]) -> str:
 
 def _from_the_spectrum(tiles: Sequence[np.ndarray]) -> FromData:
     curve, spectrum = measure_noise(tiles)
-    evened = [spectrum.evened(tile, curve.best().scaled(spectrum.excess)) for tile in tiles]
+    noise = curve.best().scaled(spectrum.excess)
+    evened = [spectrum.evened(tile, noise) for tile in tiles]
     fwhm = _CAUTIOUS * FWHM_PER_SIGMA * seen_sigma(evened)
     return FromData(fwhm_pixels=round(min(max(fwhm, _NARROWEST), _WIDEST), 2))
 

@@ -10,7 +10,7 @@ import numpy as np
 from napari_invprob import points, screening
 from napari_invprob.errors import InputError, warn
 from napari_invprob.estimation.noise import NoiseLevel
-from napari_invprob.inputs.camera import camera_maps
+from napari_invprob.inputs.camera import camera_maps, maps_setting
 from napari_invprob.inputs.images import Images
 from napari_invprob.jobs.base import CHOOSING, IMAGING, Calibration, Job, Update, apart
 from napari_invprob.jobs.components import Components
@@ -125,14 +125,7 @@ class Localization(Job):
         blank="measured",
         advanced=True,
     )
-    camera_maps: Images = setting(
-        (),
-        "Camera maps",
-        "The offset, the variance in the dark and the gain of each pixel: three images, or a .npz"
-        " file with those names.",
-        blank="all pixels alike",
-        advanced=True,
-    )
+    camera_maps: Images = maps_setting()
     learn_psf: bool = setting(
         True,
         "Learn the PSF",

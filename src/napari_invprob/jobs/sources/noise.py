@@ -6,10 +6,9 @@ import numpy as np
 from scipy import stats
 
 from napari_invprob.estimation.filters import LocalMean
-from napari_invprob.estimation.noise import NoiseCurve, NoiseLevel
+from napari_invprob.estimation.noise import QUIETEST, NoiseCurve, NoiseLevel
 
 _ENOUGH = 140_000  # Pixels to measure the noise in.
-_QUIETEST = 1e-3  # Of the contrast.
 
 
 def white_noise(
@@ -22,7 +21,7 @@ def white_noise(
     curve = NoiseCurve(tiles, fits)
     found = curve.gaussian() if uniform else curve.best()
     dark = float(np.quantile(values, 0.02))
-    floor = _QUIETEST * (float(values.std()) or abs(dark) or 1.0)
+    floor = QUIETEST * (float(values.std()) or abs(dark) or 1.0)
     # Anchored at the darkest level, so that the variance never comes near zero.
     return NoiseLevel(
         max(float(found.variance(dark)) ** 0.5, floor, found.gain / 2), found.gain, dark
