@@ -19,7 +19,7 @@ from skimage.filters import threshold_otsu
 import napari_invprob as invprob
 from napari_invprob import cli
 from napari_invprob.samples import catalogue
-from napari_invprob.simulate import brain
+from napari_invprob.simulate import brain, cylinder
 
 DATA = spots_on_cells.DATA
 CASES = {}
@@ -376,12 +376,21 @@ def microtubules(name, trial):
 
 def cell_in_a_medium(trial):
     """The step of the refractive index, in the middle of the cell."""
-    stored = np.load(DATA / "modalities/hl60_slice.npz")
-    job = {"name": "odt", "angles": np.degrees(stored["angles"]).tolist(), "wavelength": 647}
-    recipe = invprob.Recipe(job=job | {"sample_index": 1.335}, pixel_size=139)
-    result = trial.apply(recipe, stored["u"] - 1).data
-    trial.show(stored["phase"], result)
+    file = DATA / "modalities/hl60_slice.npz"
+    result = trial.run("odt", Path(f"{file}:u"), "--wavelength 647 --pixel-size 139").data
+    trial.show(np.load(file)["phase"], result)
     return {"step": np.median(result[50:90, 50:90])}
+
+
+def thick_cell(trial):
+    """The exact field of a cylinder with a step of 0.04, which delays the light by 3.9 rad."""
+    cell = {"radius": 36, "index": 1 + 0.04 / 1.335, "offset": 6, "distance": 45}
+    field = cylinder.fields(np.arange(0, 360, 6), 112, wave_number=1.802, **cell)
+    field += np.random.default_rng(0).normal(0, 0.02, (*field.shape, 2)) @ [1, 1j]
+    result = trial.run("odt", field, "--wavelength 647 --pixel-size 139 --distance 6255").data
+    truth = 0.04 * np.clip(36.5 - np.hypot(*np.ogrid[-55.5:56, -61.5:50]), 0, 1)
+    trial.show(np.angle(field), result)
+    return {"step": np.median(result[truth > 0]), "dB": decibels(result, truth)}
 
 
 FLATS = "--flats {data}/faults/ct_flats.npy --darks {data}/faults/ct_darks.npy"
@@ -414,3 +423,4 @@ case("compressive/real/brain_8coil", held_out_mri)
 case("sim/real/microtubules_bright", microtubules, "bright")
 case("sim/real/microtubules_dim", microtubules, "dim")
 case("odt/real/hl60_slice", cell_in_a_medium)
+case("odt/sample/thick_cell", thick_cell)

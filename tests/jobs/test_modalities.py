@@ -7,7 +7,8 @@ from scipy.special import hankel1
 
 import napari_invprob as invprob
 from napari_invprob import InputError, Recipe
-from napari_invprob.jobs.assembled import ODT, TIRF, CryoEM
+from napari_invprob.jobs.assembled import TIRF, CryoEM
+from napari_invprob.jobs.diffraction import ODT
 from napari_invprob.jobs.sim import SIM
 from napari_invprob.operators import Projector, Rotation, Summation
 from napari_invprob.samples.catalogue import SAMPLES

@@ -35,6 +35,7 @@ from napari_invprob.operators import (
     WaveletDetails,
     stack,
 )
+from napari_invprob.operators.diffraction import Diffraction
 
 PLANE, VOLUME = (6, 7), (4, 5, 6)
 BLUR = Convolution(random((3, 4)), PLANE)
@@ -49,6 +50,7 @@ OPERATORS = {
     "binned convolution": BinnedConvolution(random((5, 4)), (9, 6), 3),
     "binned, with a long kernel": BinnedConvolution(np.ones((9, 11)), (4, 6), 2),
     "dictionary": Dictionary([random((3, 4)), np.ones((15, 1)), np.ones((1, 1))], PLANE),
+    "diffraction": Diffraction((7, 7), [0, 50, 200], 1.7, 2.0),
     "crop": Crop(VOLUME, (2, 5, 3), start=(1, 0, 2)),
     "pad": Pad((3, 4), PLANE),
     "diagonal": Diagonal(random((1, 7)), PLANE),

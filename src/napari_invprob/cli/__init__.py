@@ -38,6 +38,7 @@ for command, summary in (
     (reconstruct.sources, "Count and measure spots or stars."),
     (reconstruct.sim, "Reconstruct structured-illumination (SIM) frames."),
     (reconstruct.tomography, "Reconstruct a CT or PET scan."),
+    (reconstruct.odt, "Reconstruct a refractive index by diffraction tomography."),
     (reconstruct.compressive, "Reconstruct undersampled MRI, or a single-pixel camera."),
     (reconstruct.run, "Apply the settings of a recipe or a result to many files."),
     (reconstruct.microscope, "Keep a result's calibration under a name."),

@@ -18,6 +18,7 @@ from napari_invprob.errors import InputError
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.compressive import CompressiveSensing
 from napari_invprob.jobs.deconvolution import Deconvolution
+from napari_invprob.jobs.diffraction import ODT
 from napari_invprob.jobs.localization import Localization
 from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.recipe import Recipe
@@ -125,6 +126,11 @@ tomography = job_command(
     Tomography,
     "Reconstruct the sinograms in IN, whose last axes are the angle and the bin.\n\n"
     "With --durations, the first axis is time, and all frames are solved together.",
+)
+odt = job_command(
+    ODT,
+    "Reconstruct the refractive index from the fields in IN, with one row for each angle.\n\n"
+    "Give --pixel-size, --wavelength and --angles. Real data are taken as the phase.",
 )
 sim = job_command(
     SIM,

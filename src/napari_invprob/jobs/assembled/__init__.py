@@ -2,8 +2,8 @@
 
 from napari_invprob.jobs.assembled.custom import Custom
 from napari_invprob.jobs.assembled.job import AssembledJob, required
-from napari_invprob.jobs.assembled.modalities import ODT, TIRF, CryoEM
+from napari_invprob.jobs.assembled.modalities import TIRF, CryoEM
 from napari_invprob.jobs.assembled.model import Assembly
 from napari_invprob.jobs.assembled.parts import Part
 
-__all__ = ["ODT", "TIRF", "AssembledJob", "Assembly", "CryoEM", "Custom", "Part", "required"]
+__all__ = ["TIRF", "AssembledJob", "Assembly", "CryoEM", "Custom", "Part", "required"]

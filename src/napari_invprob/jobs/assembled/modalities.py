@@ -9,17 +9,11 @@ from napari_invprob.errors import InputError
 from napari_invprob.inputs.numbers import Numbers
 from napari_invprob.jobs.assembled.job import AssembledJob, required
 from napari_invprob.operators import (
-    DFT,
     Convolution,
-    Crop,
-    Diagonal,
     Map,
     Mixing,
-    Pad,
     Permute,
     Projector,
-    Rotation,
-    Summation,
 )
 from napari_invprob.operators.bounded import NearlyInvariant
 from napari_invprob.operators.fourier import frequencies
@@ -78,48 +72,6 @@ class TIRF(AssembledJob):
         at_glass = 4 * np.cos(turn) ** 2 / (1 - ratio**2)  # For s-polarised light.
         z = (np.arange(shape[0]) + 0.5) * self.thickness
         return Mixing(at_glass * np.exp(-decay * z), shape)  # Weights, and their sum along Z.
-
-
-class ODT(AssembledJob):
-    """Optical diffraction tomography of a turning sample, in 2-D and in the first Born
-    approximation. The data are the scattered over the incident field, and the result is the
-    refractive index less the medium's."""
-
-    name = "odt"
-    label = "Diffraction tomography"
-
-    angles: Numbers = _angles(np.arange(0, 360, 6), "The sample's angle in each row of the data.")
-    wavelength: Length = _wavelength()
-    distance: float = setting(
-        0.0, "Distance", "The distance from the axis to the focal plane.", unit="nm"
-    )
-    sample_index: float = _sample_index()
-
-    @classmethod
-    def suits(cls, stack: Stack) -> bool:
-        return stack.is_complex
-
-    def image_shape(self, data: Shape) -> Shape:
-        return data[1], data[1]
-
-    def operator(self, shape: Shape, pixel_nm: float | None) -> Map:
-        n, pixel = shape[1], required(pixel_nm)
-        k = 2 * np.pi * self.sample_index * pixel / self.wavelength
-        R = Rotation(shape, self.angles)
-        wide = (*R.out_shape[:2], 2 * n)  # So that little light wraps around.
-        across = 2 * np.pi * np.fft.fftfreq(2 * n)
-        along = np.sqrt(np.maximum(k**2 - across**2, 0))
-        ahead = self.distance / pixel - (np.arange(shape[0]) - (shape[0] - 1) / 2)[:, None]
-        # The incident wave, and the Green's function of the waves that an objective can collect.
-        green = (
-            (along > 0.3 * k) * 0.5j / np.maximum(along, 0.3 * k) * np.exp(1j * (along - k) * ahead)
-        )
-        CW = Diagonal((2 * k**2 / self.sample_index * green).astype(np.complex64), wide)
-        field = (
-            Summation(wide, [1]) @ CW @ DFT(wide, [2], centred=False) @ Pad(R.out_shape, wide) @ R
-        )
-        line = DFT(field.out_shape, [1], centred=False).T
-        return NearlyInvariant(Crop(line.out_shape, (len(self.angles), n)) @ line @ field)
 
 
 class CryoEM(AssembledJob):

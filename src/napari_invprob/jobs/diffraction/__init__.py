@@ -1,0 +1,5 @@
+"""Optical diffraction tomography."""
+
+from napari_invprob.jobs.diffraction.job import ODT
+
+__all__ = ["ODT"]
