@@ -58,7 +58,7 @@ def run(
         outputs: Files for further outputs by their names, as in `{"residual": "misfit.tif"}`.
         overwrite: Whether to replace files that exist.
         memory: The budget that sizes tiles, in bytes or as in "2GB". It is up to half of all.
-        workers: How many frames or tiles to solve at once, into a file.
+        workers: How many frames or tiles to solve at once.
         scheduler: The address of a Dask cluster to solve on.
         threads: How many threads to use. It is all by default.
         device: Where to solve, as in "cuda" or "torch:cpu".
@@ -158,7 +158,7 @@ def _in_memory(
     resources: Resources | None = None,
     others: Sequence[str] = (),
 ) -> Run:
-    work = begin(stack, recipe, None, others, resources)
+    work = begin(stack, recipe, None, others, resources, watched=False)
     with limit_threads(threads):
         finished(work.steps())
     return work

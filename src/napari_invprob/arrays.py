@@ -3,12 +3,13 @@
 import ctypes
 import math
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
-from napari_invprob.compute import kernel
+from napari_invprob.compute import GRAIN, in_pieces, kernel, parallel_map
 
 type Array = Any
 type Shape = tuple[int, ...]
@@ -123,6 +124,15 @@ def flat(x: np.ndarray) -> np.ndarray:
     return np.require(x, requirements=("C", "W")).reshape(-1)
 
 
+def piecewise[R](function: Callable[..., R], *arrays: Array) -> list[R]:
+    """Apply a function that works element by element, and in place, to arrays of one shape.
+    NumPy's go in flat pieces, which stay in the cache and are shared among threads."""
+    if compilable(*arrays) and all(a.flags.c_contiguous for a in arrays):
+        whole = [a.reshape(-1) for a in arrays]
+        return in_pieces(lambda at: function(*(a[at] for a in whole)), whole[0].size)
+    return [function(*arrays)]
+
+
 def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
     """An empty array that begins on a cache line, which speeds vector kernels by a quarter."""
     raw = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
@@ -157,7 +167,14 @@ def relative_change(x: Array, previous: Array, window: tuple[slice, ...] | None 
     if compilable(x, previous):
         rows = np.asarray(np.arange(0, x.size, x.shape[-1]).reshape(x.shape[:-1])[window[:-1]])
         first, last = window[-1].start, window[-1].stop
-        step, energy, level = _moments(flat(x), flat(previous), flat(rows + first), last - first)
+        both, starts, count = (
+            (flat(x), flat(previous)),
+            flat(rows + first),
+            GRAIN // (last - first) + 1,
+        )
+        pieces = [starts[i : i + count] for i in range(0, starts.size, count)]
+        sums = parallel_map(lambda own: _moments(*both, own, last - first), pieces, x.size)
+        step, energy, level = np.sum(sums, axis=0).tolist()
     else:
         new, move = x[window], x[window] - previous[window]
         step, energy, level = inner(move, move), inner(new, new), abs(namespace(x).sum(new))

@@ -16,7 +16,9 @@ import psutil
 from napari_invprob.errors import InputError
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_SAMPLES_PER_THREAD = 100_000  # Below this, waking a thread costs more than it saves.
+GRAIN = 2**18
+"""The least number of samples for a thread. With fewer, waking it and moving them to its core
+cost more than it saves (`benchmarks/cores.py small`)."""
 _TRIFLE = 2**16  # Bytes that are not worth asking the system about.
 _limit: ContextVar[int] = ContextVar("threads", default=_CORES)
 _pool = ThreadPoolExecutor(_CORES, thread_name_prefix="invprob-kernel")
@@ -71,7 +73,7 @@ def thread_limit() -> int:
 
 def threads_for(size: int) -> int:
     """How many threads a pass over `size` samples should use."""
-    return max(1, min(_limit.get(), size // _SAMPLES_PER_THREAD))
+    return max(1, min(_limit.get(), size // GRAIN))
 
 
 def parallel_map[T, R](function: Callable[[T], R], items: Sequence[T], size: int) -> list[R]:
@@ -84,6 +86,12 @@ def parallel_map[T, R](function: Callable[[T], R], items: Sequence[T], size: int
 
     others = [_pool.submit(share, rank) for rank in range(1, count)]
     return share(0) + [result for other in others for result in other.result()]
+
+
+def in_pieces[R](function: Callable[[slice], R], size: int) -> list[R]:
+    """`parallel_map` over pieces of a flat array. They do not depend on the number of threads, and
+    so neither does a sum over them."""
+    return parallel_map(function, [slice(i, i + GRAIN) for i in range(0, size, GRAIN)], size)
 
 
 def _allowance() -> float:
@@ -107,6 +115,11 @@ def _group_limit() -> float:
                 with suppress(OSError, ValueError):
                     limits.append(int((root / kind / group / str(name)).read_text()))
     return min(limits)
+
+
+def resident() -> int:
+    """The bytes that this process holds."""
+    return psutil.Process().memory_info().rss
 
 
 def memory_budget() -> float:

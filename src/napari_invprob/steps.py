@@ -34,6 +34,8 @@ def yielding[T](value: object, steps: Steps[T]) -> Steps[T]:
             yield value
     except StopIteration as end:
         return end.value
+    finally:
+        steps.close()
 
 
 def isolated[T](steps: Steps[T]) -> Steps[T]:
@@ -62,3 +64,8 @@ def recorded[T](steps: Steps[T]) -> Steps[tuple[T, list[Finding]]]:
         for finding in found:
             report(finding)
         raise
+
+
+def unheard[T](steps: Steps[T]) -> Steps[T]:
+    """The same work, whose findings are dropped unless it fails."""
+    return (yield from recorded(steps))[0]

@@ -16,9 +16,10 @@ import numpy as np
 
 from napari_invprob import io
 from napari_invprob.engine import stored
-from napari_invprob.engine.blocks import Tiling
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.schedule import on_file
+from napari_invprob.engine.seams import Rims
+from napari_invprob.engine.tiling import Tiling
 from napari_invprob.errors import Finding, InputError, warn
 from napari_invprob.io import plain
 from napari_invprob.io.files import write_text
@@ -92,6 +93,37 @@ def write_state(path: Path, **state: Any) -> None:
     write_text(path, json.dumps({"version": VERSION, **state}))
 
 
+class StoredRims(Rims):
+    """They are on the disk before their tile counts as done."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _file(self, tile: int, other: int) -> Path:
+        return self.folder / f"rim-{tile}-{other}.npz"
+
+    def leave(self, tile: int, other: int, values: Mapping[str, Any]) -> None:
+        with self._file(tile, other).open("wb") as file:
+            np.savez(file, **values)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def left(self, tile: int, other: int) -> Mapping[str, np.ndarray]:
+        try:
+            with np.load(self._file(tile, other)) as archive:
+                return dict(archive)
+        except Exception:  # A damaged archive can raise almost anything.
+            warn(
+                "The overlap that a finished tile left cannot be read, so a seam may show there.",
+                "Run it again with --overwrite when it is done.",
+                code="seams",
+            )
+            return {}
+
+    def drop(self, tile: int, other: int) -> None:
+        self._file(tile, other).unlink(missing_ok=True)
+
+
 class Checkpoint:
     """A folder with the state of a run, its calibrations, and an entry for each group of blocks."""
 
@@ -148,7 +180,8 @@ class Checkpoint:
         except Exception:  # A damaged archive can raise almost anything.
             if self.done() and state.get("version") != 1:  # Version 1 stored none.
                 plan.findings.append(_RECALIBRATED)
-        return Tiling(tuple(state.get("tile") or whole), state.get("overlap", {}))
+        tile = tuple(state.get("tile") or whole)
+        return Tiling(tile, state.get("overlap", {}), bool(state.get("blended")))
 
     def begin(self, plan: Plan, tiling: Tiling, intact: bool) -> set[int]:
         """The entries that are done already. They hold only if their images are `intact`."""
@@ -169,7 +202,7 @@ class Checkpoint:
             if self._own:
                 identity = {key: state.get(key) for key in identity}
             self.discard()
-            cut = {"tile": tiling.tile, "overlap": dict(tiling.overlap), "corrects": plan.corrects}
+            cut = tiling._asdict() | {"overlap": dict(tiling.overlap), "corrects": plan.corrects}
             write_state(self.folder / "state.json", release=release, **identity, **cut)
         with suppress(TypeError):  # An extension's may not be plain data. `recall` then says so.
             plain.write(self._calibrations, (plan.calibrations, plan.findings), stored.named)

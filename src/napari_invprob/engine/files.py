@@ -8,7 +8,7 @@ from typing import Any
 from napari_invprob import io
 from napari_invprob.engine import rows
 from napari_invprob.engine.blocks import Solved
-from napari_invprob.engine.checkpoint import Checkpoint
+from napari_invprob.engine.checkpoint import Checkpoint, StoredRims
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.engine.run import Run, Store
@@ -50,6 +50,7 @@ class OnDisk(Store):
     def __init__(self, plan: Plan, paths: Mapping[str, Path], checkpoint: Checkpoint) -> None:
         self.plan, self.region, self.wanted = plan, plan.layout.region, tuple(paths)
         self.paths, self.checkpoint, self.tiling = paths, checkpoint, checkpoint.recall(plan)
+        self.rims = StoredRims(checkpoint.folder)
         self.resumed = 0
         """How many blocks an earlier run has solved."""
         self._waiting: dict[int, list[Solved]] = {}

@@ -1,6 +1,7 @@
 """The store that keeps a run's outputs as arrays, which can be watched as they fill."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
@@ -13,6 +14,7 @@ from napari_invprob.engine.blocks import Solved
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.run import Run, Store
 from napari_invprob.engine.schedule import Resources
+from napari_invprob.engine.seams import Rims
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.layout import Region, shape_of
 from napari_invprob.jobs.outputs import RESULT, Columns, ImageOutput, Picture, TableOutput
@@ -35,16 +37,17 @@ def size_of(plan: Plan, wanted: Collection[str], region: Region | None = None) -
 class InMemory(Store):
     """With an `earlier` one of the same data and region, each block starts where that left it."""
 
-    watched = True
-
     def __init__(
         self,
         plan: Plan,
         region: Region | None = None,
         wanted: Collection[str] = (RESULT,),
         earlier: InMemory | None = None,
+        watched: bool = True,
     ) -> None:
         self.plan, self.region, self.wanted = plan, region or plan.layout.region, wanted
+        small = math.prod(shape_of(self.region)) <= _KEEP_ALL_STATES_UP_TO
+        self.rims, self.watched = Rims(), 0 if not watched else sys.maxsize if small else 1
         require_memory(
             size_of(plan, wanted, self.region),
             f"The result for {plan.stack.name}",
@@ -125,6 +128,8 @@ class InMemory(Store):
         again = solved.number in self._measures
         self._put(solved)
         self._measures[solved.number] = dict(solved.measures)
+        if self._run.blocks and RESULT in self.boxes:
+            self._begun.add(str(self._run.blocks[solved.number][0]))
         for output in map(self.plan.job.output, self.wanted):
             if isinstance(output, Picture) and solved.columns is not None and not again:
                 picture, table = (
@@ -158,9 +163,11 @@ def begin(
     earlier: Plan | None = None,
     others: Collection[str] = (),
     resources: Resources | None = None,
+    watched: bool = True,
 ) -> Run:
     """A run over a whole stack, that gives the result and the `others` among the outputs."""
-    return Run(InMemory(Plan(stack, recipe, earlier), wanted=(RESULT, *others)), resources)
+    store = InMemory(Plan(stack, recipe, earlier), wanted=(RESULT, *others), watched=watched)
+    return Run(store, resources)
 
 
 def _less(box: Region, origin: Region) -> dict[str, slice]:

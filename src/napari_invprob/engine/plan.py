@@ -1,7 +1,8 @@
 """What is settled once for a whole stack: its layout, and the calibration of each channel."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from napari_invprob.jobs.base import Calibration, Job
 from napari_invprob.jobs.layout import Region, shape_of
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.sampler import Cache, Sampler, kept, kept_steps
+from napari_invprob.parallel import Done, in_turn
 from napari_invprob.screening.response import Response
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, recorded
@@ -69,13 +71,26 @@ class Plan:
 
     def calibrate(self, channel: int) -> Steps[Calibration]:
         """The channel's calibration, which serves every strength."""
-        if channel not in self.calibrations:
+        yield from self.calibrate_all([channel])
+        return self.calibrations[channel]
+
+    def calibrate_all(self, channels: Iterable[int], workers: int = 1) -> Steps[None]:
+        """Calibrate so many channels at once. Their findings come in their order."""
+
+        def calibrated(channel: int) -> Steps[tuple[int, Calibration, list[Finding]]]:
             own = self.recipe_of(channel)
             recipe = own.replace(strength=float(own.strength > 0))
-            steps = _calibration(self.sampler(channel), recipe)
-            self.calibrations[channel], found = yield from recorded(steps)
-            self.findings += [f for f in self.about(channel, found) if f not in self.findings]
-        return self.calibrations[channel]
+            return channel, *(yield from recorded(_calibration(self.sampler(channel), recipe)))
+
+        works = [calibrated(channel) for channel in channels if channel not in self.calibrations]
+        with closing(in_turn(works, min(workers, len(works)))) as events:
+            for event in events:
+                if isinstance(event, Done):
+                    channel, self.calibrations[channel], found = event.value
+                    found = self.about(channel, found)
+                    self.findings += [one for one in found if one not in self.findings]
+                else:
+                    yield event
 
     def about(self, channel: int, findings: Iterable[Finding]) -> list[Finding]:
         """The findings of a channel, naming it if there are several. Counts are of all channels."""
@@ -111,7 +126,14 @@ class Plan:
 
     def overlap(self, channels: Iterable[int]) -> dict[str, int]:
         """The most that any of these channels asks for. They must be calibrated."""
-        asked = [self.calibrations[channel].overlap for channel in channels]
+        return self._most([self.calibrations[channel].overlap for channel in channels])
+
+    def blend(self, channels: Iterable[int]) -> dict[str, int]:
+        """The same for tiles that are blended, if all the channels that overlap allow that."""
+        asked = [own.blend for c in channels if (own := self.calibrations[c]).overlap]
+        return self._most(asked) if all(asked) else {}
+
+    def _most(self, asked: Sequence[Mapping[str, int]]) -> dict[str, int]:
         axes = [axis for axis in self.layout.axes if any(axis in one for one in asked)]
         return {axis: max(one.get(axis, 0) for one in asked) for axis in axes}
 

@@ -36,6 +36,8 @@ def calibrating[T](steps: Steps[T]) -> Steps[T]:
             yield progress
     except StopIteration as end:
         return end.value
+    finally:
+        steps.close()
 
 
 class Clock:

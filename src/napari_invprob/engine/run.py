@@ -9,12 +9,14 @@ from dataclasses import replace
 from typing import Any
 
 from napari_invprob import devices
-from napari_invprob.compute import require_memory
+from napari_invprob.compute import require_memory, resident
 from napari_invprob.engine import rows
-from napari_invprob.engine.blocks import Blocks, Solved, Tiling
+from napari_invprob.engine.blocks import Blocks, Solved
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.progress import PREPARING, Progress, calibrating
 from napari_invprob.engine.schedule import Resources, on_cluster, on_threads
+from napari_invprob.engine.seams import Rims, Seams
+from napari_invprob.engine.tiling import Tiling
 from napari_invprob.errors import Finding, InputError, distinct, findings_to, report
 from napari_invprob.jobs.base import CALIBRATING, SOLVING, Update
 from napari_invprob.jobs.layout import Region, shape_of
@@ -32,8 +34,9 @@ class Store(ABC):
     plan: Plan
     region: Region
     wanted: Collection[str]
-    watched = False
-    """Whether it also takes a block's updates. Blocks are then solved one at a time."""
+    rims: Rims
+    watched = 0
+    """Of how many blocks it also takes the updates. Those come first, and one at a time."""
     tiling: Tiling | None = None
     """How an earlier run has cut the blocks."""
 
@@ -74,7 +77,7 @@ class Run:
         """The last update of the block that is being watched."""
         self._found: dict[object, Finding] = {}
         self._reported: set[Finding] = set()
-        self._calibrating = False
+        self._calibrating, self._resident = False, resident()
         self._recipe_text = self.plan.recipe.anchored().to_toml()
 
     @property
@@ -114,25 +117,16 @@ class Run:
         with devices.device(resources.device) if resources.device else nullcontext():
             yield Progress(PREPARING)
             plan.job.check_device()
-            watched = store.watched and not (plan.job.framewise or resources.scheduler)
+            watched = 0 if plan.job.framewise or resources.scheduler else store.watched
             self.blocks = blocks = self.blocks or (yield from self._cut(early=not watched))
             with store.filling(self):
                 todo = [n for n in range(len(blocks)) if n not in self.done]
-                if watched:
-                    events = self._watched(
-                        blocks.nearest_first(todo, first) if first else todo, tol
-                    )
-                else:
-                    events = (on_cluster if resources.scheduler else on_threads)(
-                        blocks, todo, resources
-                    )
+                todo = blocks.nearest_first(todo, first) if first and watched else todo
                 own = Update(CALIBRATING if watched else SOLVING)
-                with closing(events):
+                with closing(self._events(todo[:watched], todo[watched:], tol)) as events:
                     for event in events:
                         if isinstance(event, Solved):
-                            store.keep(event)
-                            self.add(event.findings)
-                            self.done.add(event.number)
+                            self._keep(event)
                             own = Update(own.stage)
                         own = event if isinstance(event, Update) else own
                         yield self._progress(own)
@@ -140,6 +134,38 @@ class Run:
                     with findings_to(lambda finding: self.add([finding])):
                         plan.job.review(self.table(store.columns()))
             self._report(counted=True)
+
+    def _events(self, watched: list[int], others: list[int], tol: float) -> Steps[None]:
+        """Pauses, updates, and each block as it is solved."""
+        blocks, resources = self.blocks, self.resources
+        assert blocks
+        yield from self._watched(watched, tol)
+        if not others:
+            return
+        self._calibrating = True
+        channels = self.plan.layout.channels(self.store.region)
+        yield from self.plan.calibrate_all(channels, resources.calibrations())
+        self._calibrating = False
+        if resources.scheduler:
+            yield from on_cluster(blocks, others, resources)
+            return
+        workers, fewer = resources.at_once(blocks, resident() - self._resident)
+        self.add(fewer)
+        yield from on_threads(blocks, others, workers, resources.room(), self.store.warm, tol)
+
+    def _keep(self, solved: Solved) -> None:
+        assert self.blocks
+        blends = self.blocks.tiling.blended and len(self.blocks.tiles) > 1
+        seams = Seams(self.plan.layout.axes, self.blocks.spans, self.store.rims) if blends else None
+        if seams:
+            with findings_to(lambda finding: self.add([finding])):
+                images = seams.blended(solved.number, solved.images, self.done)
+            solved = solved._replace(images=images)
+        self.store.keep(solved)
+        self.add(solved.findings)
+        self.done.add(solved.number)
+        if seams:
+            seams.forget(solved.number)
 
     def _progress(self, own: Update) -> Progress:
         self._report()
@@ -149,19 +175,28 @@ class Run:
 
     def _cut(self, early: bool) -> Steps[Blocks]:
         """The blocks. The channels are calibrated first if they are `early`, or too large."""
-        plan, store, budget = self.plan, self.store, self.resources.budget(self.plan.layout)
-        layout = plan.layout
+        plan, store, resources, layout = self.plan, self.store, self.resources, self.plan.layout
         channels, whole = layout.channels(store.region), shape_of(store.region, layout.axes)
-        large = layout.memory(whole) > budget
+        budget, wish = resources.budget(layout), resources.wish()
+        # Whole images serve the workers that were asked for, if enough of them fit.
+        images = math.prod(shape_of(store.region)) // math.prod(whole)
+        crowded = resources.workers and images >= resources.workers
+        large = layout.memory(whole) > (min(budget, wish) if crowded else budget)
         if not layout.divisible:
             require_memory(layout.memory(whole), "Solving one image", "Make it smaller.")
-        for channel in channels if early or large else ():
-            yield from calibrating(plan.calibrate(channel))
+        if early or large:
+            for progress in calibrating(plan.calibrate_all(channels, resources.calibrations())):
+                self._report()
+                yield progress
             self._report()
         tiling = store.tiling or Tiling(whole)
         if large and not store.tiling:
+            overlap, insist = (
+                (blend := plan.blend(channels)) or plan.overlap(channels),
+                bool(resources.workers),
+            )
             with findings_to(plan.findings.append):
-                tiling = Tiling.within(budget, layout, whole, plan.overlap(channels))
+                tiling = Tiling.within(budget, layout, whole, overlap, bool(blend), wish, insist)
         elif tiling.tile != whole and not tiling.overlap:  # Version 1 did not store the overlap.
             tiling = tiling._replace(overlap=plan.overlap(channels))
         require_memory(
@@ -180,8 +215,11 @@ class Run:
                     self.store.show(region, update, blocks.placed(number, update))
                 yield update
             self._calibrating = False
+            survey = blocks.survey(number, self.resources.room())
+            survey = survey and (yield from survey)
             yield Update()
-            steps = blocks.solve(number, self.store.warm(region), tol)
+            self.latest = None
+            steps = blocks.solve(number, self.store.warm(region), tol, survey)
             try:
                 while True:
                     if update := next(steps):
@@ -194,8 +232,7 @@ class Run:
                             )
                     yield update
             except StopIteration as end:
-                assert self.latest
-                self.store.show(region, self.latest, Solved(number, {}, None))
+                self.store.show(region, self.latest or Update(), Solved(number, {}, None))
                 waiting = None
                 yield end.value
             finally:

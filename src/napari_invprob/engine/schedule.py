@@ -1,27 +1,36 @@
 """Where blocks are solved: on this machine's threads, or on a Dask `distributed` cluster."""
 
-import contextvars
+import math
 import threading
 import uuid
 from collections import deque
-from collections.abc import Collection, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from napari_invprob import compute, devices, io
-from napari_invprob.engine.blocks import Blocks, Solved, Tiling
+from napari_invprob.engine.blocks import Blocks, Solved
 from napari_invprob.engine.plan import Plan
-from napari_invprob.errors import InputError
+from napari_invprob.engine.tiling import Tiling, budget_for, room_in
+from napari_invprob.errors import Finding, InputError
 from napari_invprob.jobs.base import Calibration, Update
 from napari_invprob.jobs.layout import Layout, Region
 from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.parallel import Done, in_turn
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, finished
 
-_PATIENCE_S = 0.05  # Between the pauses at which a run can be cancelled.
+_PATIENCE_S = 0.5  # Between the pauses at which a run on a cluster can be cancelled.
+_SEVERAL = 8  # Tiles that should fit at once. It is fixed, so the cores do not change the result.
+_CALIBRATION = 4e8  # Bytes that calibrating a channel may take.
+_AT_START = 3.5e8  # Bytes that the program has taken when a run begins.
+_ON_A_DEVICE = 3  # Times the memory on the processor: a device has none of the fused kernels.
+_SMALL = 3e6  # Bytes of a block whose arrays are so small that it mostly holds the GIL.
 _MOST_GROUPS, _MOST_BYTES = 8, 2**27  # In one task of a cluster, which costs some 20 ms itself.
 
 
@@ -34,41 +43,80 @@ class Resources:
     """The budget in bytes, for this machine or for one task of a cluster."""
     device: str | None = None
 
+    def room(self) -> float:
+        """The bytes for all the blocks that are solved at once on this machine."""
+        budget = self.memory or compute.memory_budget()
+        return budget if self.scheduler else room_in(budget)
+
     def budget(self, layout: Layout) -> float:
-        return self.memory or min(compute.memory_budget(), layout.enough)
+        """The bytes that one block may take."""
+        room = self.room() if self.memory else min(self.room(), layout.enough)
+        return min(room, devices.memory() / _ON_A_DEVICE / (self.workers or 1))
+
+    def wish(self) -> float:
+        """The bytes of a tile of which enough run at once. A device or a task takes one."""
+        alone = self.scheduler or (devices.mover() and not self.workers)
+        return math.inf if alone else self.room() / (self.workers or _SEVERAL)
+
+    def calibrations(self) -> int:
+        """How many channels to calibrate at once."""
+        most = 1 if devices.mover() else self.workers or compute.thread_limit()
+        return max(min(most, compute.thread_limit(), int(self.room() // _CALIBRATION)), 1)
+
+    def at_once(self, blocks: Blocks, taken: float) -> tuple[int, list[Finding]]:
+        """How many blocks to solve at once, when the run has `taken` so many bytes for itself; and
+        why they are fewer than were asked for."""
+        size, room = max(blocks.plan.layout.memory(blocks.tiling.tile), 1), self.room()
+        if (budget := budget_for(room)) > room:
+            room = min(room, budget - _AT_START - taken)
+        fit = max(int(room // size), 1)
+        if not self.workers:
+            small = size < _SMALL and not blocks.plan.job.framewise
+            return min(1 if small or devices.mover() else compute.thread_limit(), fit), []
+        if fit < min(self.workers, len(blocks)):
+            enough = budget_for(size * self.workers) + max(self.room() - room, 0)
+            cause = (
+                f"The memory holds {fit} block(s) of {size / 1e6:.0f} MB, so no more run."
+            )
+            remedy = f"For {self.workers} workers, raise --memory to {math.ceil(enough / 1e6)}MB."
+            return fit, [Finding("fewer-workers", cause, remedy)]
+        if len(blocks) < self.workers:
+            cause = (
+                f"There are {self.workers} workers and only {len(blocks)} block(s), which share all"
+                " the threads."
+            )
+            return len(blocks), [Finding("fewer-workers", cause, severity="note")]
+        return self.workers, []
 
 
-def on_threads(blocks: Blocks, numbers: Sequence[int], resources: Resources) -> Steps[None]:
-    """Yield each block in turn, with pauses between. At most two for each worker are in memory."""
-    layout = blocks.plan.layout
-    fit = max(int(resources.budget(layout) // max(layout.memory(blocks.tiling.tile), 1)), 1)
-    workers = min(resources.workers or compute.thread_limit(), len(numbers), fit)
-    if workers <= 1:
-        for number in numbers:
-            yield (yield from blocks.solve(number))
-        return
-    cancelled, share = threading.Event(), max(compute.thread_limit() // workers, 1)
+def on_threads(
+    blocks: Blocks,
+    numbers: Sequence[int],
+    workers: int,
+    memory: float,
+    warm: Callable[[Region], Update | None],
+    tol: float,
+) -> Steps[None]:
+    """Yield each block in turn, with pauses between. What the tiles of an image share is found
+    before them, with all the threads and all the `memory`."""
 
-    def solved(number: int) -> Solved | None:
-        steps = blocks.solve(number)
-        try:
-            with compute.threads(share):
-                while not cancelled.is_set():
-                    next(steps)
-        except StopIteration as end:
-            return end.value
-        return None
+    def solved(numbers: Sequence[int], survey: Any = None) -> Steps[None]:
+        works = (blocks.solve(n, warm(blocks[n][0]), tol, survey) for n in numbers)
+        alone = min(workers, len(numbers)) <= 1
+        with closing(in_turn(works, min(workers, len(numbers)))) as events:
+            for event in events:
+                yield event.value if isinstance(event, Done) else event if alone else Update()
 
-    waiting, running = deque(numbers), deque[Future[Solved | None]]()
-    with ThreadPoolExecutor(workers, "invprob-block") as pool:
-        try:
-            while waiting or running:
-                while waiting and len(running) < 2 * workers:
-                    context = contextvars.copy_context()  # It holds the device.
-                    running.append(pool.submit(context.run, solved, waiting.popleft()))
-                yield running.popleft().result() if wait([running[0]], _PATIENCE_S).done else None
-        finally:
-            cancelled.set()
+    plain: list[int] = []
+    for _, group in groupby(numbers, blocks.image_of):
+        tiles = list(group)
+        if survey := blocks.survey(tiles[0], memory):
+            yield from solved(plain)
+            yield from solved(tiles, (yield from survey))
+            plain = []
+        else:
+            plain += tiles
+    yield from solved(plain)
 
 
 def on_file(stack: Stack) -> bool:
@@ -121,20 +169,31 @@ _latest: dict[str, Blocks] = {}
 _preparing = threading.Lock()
 
 
-def _for_order(order: Order, numbers: Sequence[int]) -> list[Solved]:
+def _blocks_of(order: Order) -> Blocks:
+    with _preparing:
+        if (blocks := _latest.get(order.key)) is None:
+            _latest.clear()
+            blocks = _latest[order.key] = order.blocks()
+    return blocks
+
+
+def _survey_for(order: Order, number: int, memory: float) -> Any:
     with compute.threads(1), devices.device(order.device):
-        with _preparing:
-            if (blocks := _latest.get(order.key)) is None:
-                _latest.clear()
-                blocks = _latest[order.key] = order.blocks()
-        return [finished(blocks.solve(number)) for number in numbers]
+        steps = _blocks_of(order).survey(number, memory)
+        return steps and finished(steps)
+
+
+def _for_order(order: Order, numbers: Sequence[int], surveys: Sequence[Any]) -> list[Solved]:
+    with compute.threads(1), devices.device(order.device):
+        blocks, pairs = _blocks_of(order), zip(numbers, surveys, strict=True)
+        return [finished(blocks.solve(number, survey=survey)) for number, survey in pairs]
 
 
 def on_cluster(blocks: Blocks, numbers: Sequence[int], resources: Resources) -> Steps[None]:
     """The workers read the file themselves. Dask gives a dead worker's blocks to the others.
 
     Small blocks go several to a task, but fewer towards the end, so that the workers finish
-    together.
+    together. What the tiles of an image share is a task of its own, and stays on the cluster.
     """
     try:
         import distributed
@@ -154,15 +213,24 @@ def on_cluster(blocks: Blocks, numbers: Sequence[int], resources: Resources) -> 
         order = client.submit(lambda one: one, Order.of(blocks, resources.device), pure=False)
         small = int(_MOST_BYTES // max(layout.memory(blocks.tiling.tile), 1))
         most = layout.group * min(_MOST_GROUPS, max(small, 1))
+
+        @lru_cache(maxsize=1)
+        def survey(image: int) -> Any:
+            first, room = image * len(blocks.tiles), resources.room()
+            if blocks.survey(first, room) is None:
+                return None
+            return client.submit(_survey_for, order, first, room, pure=False)
+
         while waiting or running:
             threads = sum(client.nthreads().values())
-            while waiting and len(running) < (room := 3 * max(threads, 1)):
+            while waiting and len(running) < (room := resources.workers or 3 * max(threads, 1)):
                 count = max(min(most, len(waiting) // (2 * room)), 1)
                 group = [waiting.popleft() for _ in range(count)]
-                running.add(client.submit(_for_order, order, group, pure=False))
+                surveys = [survey(blocks.image_of(number)) for number in group]
+                running.add(client.submit(_for_order, order, group, surveys, pure=False))
             try:
                 with client.as_current():
-                    ready = distributed.wait(running, _PATIENCE_S * 10, "FIRST_COMPLETED").done
+                    ready = distributed.wait(running, _PATIENCE_S, "FIRST_COMPLETED").done
             except TimeoutError:
                 yield None if threads else Update("Waiting for a worker")
                 continue

@@ -14,7 +14,7 @@ from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import Columns, Marks, Output, SourceTable
-from napari_invprob.jobs.sampler import Block, Sampler
+from napari_invprob.jobs.sampler import Block, Sampler, Tiled
 from napari_invprob.psf.description import PSFView
 from napari_invprob.screening import Screen
 from napari_invprob.screening.response import Response
@@ -76,6 +76,15 @@ class Calibration(ABC):
     def overlap(self) -> Mapping[str, int]:
         """The pixels by which a tile must reach into the next, for each axis that may be cut."""
         return {}
+
+    @property
+    def blend(self) -> Mapping[str, int]:
+        """If its tiles are to fade into each other, the `overlap` that is enough for that."""
+        return {}
+
+    def survey(self, image: Tiled) -> Steps[Any] | None:
+        """Any work that the tiles of an image share. Each gets its value as `Block.survey`."""
+        return None
 
     @property
     def estimates(self) -> Mapping[str, Any]:

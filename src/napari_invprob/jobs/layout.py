@@ -76,3 +76,11 @@ class Layout:
 
 def shape_of(region: Region, axes: str | None = None) -> Shape:
     return tuple(region[axis].stop - region[axis].start for axis in axes or region)
+
+
+def window_in(box: Region, part: Region) -> tuple[slice, ...]:
+    """The index of a `part` in an array that spans `box`. It has all of any axis that it lacks."""
+    return tuple(
+        slice(part[a].start - own.start, part[a].stop - own.start) if a in part else slice(None)
+        for a, own in box.items()
+    )

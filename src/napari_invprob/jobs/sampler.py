@@ -48,6 +48,10 @@ class Block(NamedTuple):
     """The factor on the solver's tolerance."""
     flags: np.ndarray = np.zeros((), np.uint8)
     """The `Defect` of each value. A saturated one is in `data`, and means "at least this much"."""
+    tiled: bool = False
+    """Whether it is one of several tiles of its image."""
+    survey: Any = None
+    """What its calibration's `survey` has found of that whole image."""
 
     @property
     def saturated(self) -> np.ndarray:
@@ -59,6 +63,27 @@ class Block(NamedTuple):
         if empty.any() and self.sampler.screen.pictures:
             images = {name: _emptied(image, empty) for name, image in images.items()}
         return dict(images) | ({DEFECTS.name: self.flags} if DEFECTS.name in self.wanted else {})
+
+
+class Tiled(NamedTuple):
+    """An image that is solved in tiles."""
+
+    position: dict[str, int]
+    region: Region
+    sampler: Sampler
+    recipe: Components
+    memory: float
+    """The bytes that work on all of it may take."""
+
+    def part(self, window: tuple[slice, ...]) -> Block:
+        """A window of its region. What is wrong with that is left to the tiles to report."""
+        region = {
+            axis: slice(whole.start + part.start, whole.start + part.stop)
+            for (axis, whole), part in zip(self.region.items(), window, strict=True)
+        }
+        data, flags = self.sampler.screened({**self.position, **region}, "".join(region))
+        core = tuple(slice(0, n) for n in data.shape)
+        return Block(data, self.position, region, core, self.sampler, self.recipe, flags=flags)
 
 
 def _emptied(image: np.ndarray, empty: np.ndarray) -> np.ndarray:

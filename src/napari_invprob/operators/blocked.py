@@ -33,6 +33,12 @@ def plain_volume(x: Array, transfer: Array, shape: Shape, axes: tuple[int, ...])
     return volume and dense and compilable(x)
 
 
+def pieces(count: int, size: int) -> list[slice]:
+    """Runs of `count` planes or rows, of `size` complex samples each, that fit in the cache."""
+    step = max(1, _PIECE // size)
+    return [slice(i, min(i + step, count)) for i in range(0, count, step)]
+
+
 class Workspace:
     """Keeps the spectrum's memory between calls: fresh pages cost as much as a pass of the FFT."""
 
@@ -71,26 +77,25 @@ def convolve(
             rows[:, given[2]] = x[z]
         plane = _cleared_outside(spectrum[given[0].start + z], given[1])
         plane[given[1]] = scipy.fft.rfft(rows)
-        _in_place(scipy.fft.fft, plane)
+        in_place(scipy.fft.fft, plane)
 
     def along_z(rows: slice) -> None:
         piece = _cleared_outside(spectrum[:, rows], given[0])
-        _in_place(scipy.fft.fft, piece)
+        in_place(scipy.fft.fft, piece)
         _multiply(
             spectrum.reshape(depth, -1), response, rows.start * columns, piece[0].size, adjoint
         )
-        _in_place(scipy.fft.ifft, piece)
+        in_place(scipy.fft.ifft, piece)
 
     def backward(z: int) -> None:
         plane = spectrum[wanted[0].start + z]
-        _in_place(scipy.fft.ifft, plane)
+        in_place(scipy.fft.ifft, plane)
         out[z] = scipy.fft.irfft(plane[wanted[1]], width)[:, wanted[2]]
 
-    step = max(1, _PIECE // (depth * columns))
     with workspace.borrow((depth, height, columns), np.result_type(x, np.complex64)) as spectrum:
         response = np.ascontiguousarray(like(transfer, spectrum)).reshape(depth, -1)
         parallel_map(forward, range(len(x)), size)
-        parallel_map(along_z, [slice(y, y + step) for y in range(0, height, step)], size)
+        parallel_map(along_z, pieces(height, depth * columns), size)
         parallel_map(backward, range(len(out)), size)
     return out
 
@@ -120,7 +125,7 @@ def _cleared_outside(piece: np.ndarray, window: slice) -> np.ndarray:
     return piece
 
 
-def _in_place(transform: Callable[..., np.ndarray], piece: np.ndarray) -> None:
+def in_place(transform: Callable[..., np.ndarray], piece: np.ndarray) -> None:
     result = transform(piece, axis=0, overwrite_x=True)
     if not np.may_share_memory(result, piece):  # SciPy may overwrite, but does not promise to.
         piece[...] = result

@@ -50,6 +50,16 @@ class Stencil(Operator):
             for at, c in f.items()
         )
 
+    def sampled(self, x: Array) -> Array:
+        """The result in every 13th row or so, at a fraction of its time and memory."""
+        if x.ndim < 2 or not isinstance(x, np.ndarray):
+            return self(x)
+        reach = max(abs(at[-2]) for f in self.filters for at in f)
+        side = 2 * reach + 1
+        rows = np.arange(0, x.shape[-2], 4 * side + 1)[:, None] + np.arange(side)
+        strips = x.take(rows.ravel(), axis=-2, mode="wrap")
+        return Stencil(self.filters, strips.shape)(strips)[..., reach::side, :]
+
     @cached_property
     def normal(self) -> Convolution:
         axes = tuple(a for a in self._all if any(at[a] for f in self.filters for at in f))

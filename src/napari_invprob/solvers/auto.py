@@ -18,6 +18,8 @@ _FASTEST_FIRST = (Wiener, AcceleratedRichardsonLucy, ADMM, ReweightedADMM, VMLMB
 # A wide-field volume goes on changing in its missing cone, long after its error has settled.
 # A periodic one has no coarse solve to start from, and needs those iterations.
 _HAZY, _HAZY_TOL = 5e-4, 3e-3
+# For other volumes. Half of it gains under 0.1 dB (`benchmarks/tiles.py tolerance`).
+_VOLUME_TOL = 1e-3
 
 
 class AutoSolver(Solver):
@@ -44,12 +46,9 @@ class AutoSolver(Solver):
                 given = {k: v for k, v in self if v is not None and k in kind.model_fields}
                 if given.get("iterations") == "auto" and kind is not AcceleratedRichardsonLucy:
                     del given["iterations"]
-                if (
-                    kind is ADMM
-                    and field_of_view(objective)
-                    and passed_share(objective.terms) < _HAZY
-                ):
-                    given.setdefault("tol", _HAZY_TOL)
+                passed = passed_share(objective.terms) if field_of_view(objective) else 1
+                if kind is ADMM and passed < 1:
+                    given.setdefault("tol", _HAZY_TOL if passed < _HAZY else _VOLUME_TOL)
                 return kind(**given)
         return super().for_objective(objective)
 

@@ -1,12 +1,13 @@
 """ADMM's splits as single compiled passes, chosen by the structure of the term."""
 
 import math
-from itertools import pairwise
+from collections.abc import Callable
+from itertools import batched, pairwise
 
 import numpy as np
 
 from napari_invprob.arrays import Array, compilable, flat, is_complex, real
-from napari_invprob.compute import kernel, parallel_map, threads_for, uint64
+from napari_invprob.compute import GRAIN, in_pieces, kernel, parallel_map, subkernel, uint64
 from napari_invprob.costs import (
     L1,
     Box,
@@ -25,7 +26,7 @@ from napari_invprob.costs.censored import Censored, uncensored
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.costs.norms import newton_steps
 from napari_invprob.costs.shrinkage import BLOCK, move, new_block, shrink, shrink_groups
-from napari_invprob.operators.stencil import Stencil, add_scaled, locate
+from napari_invprob.operators.stencil import Stencil, locate
 from napari_invprob.solvers.split import Split
 
 # By exact type: a subclass may have changed the prox.
@@ -40,7 +41,7 @@ _KINDS = {
     SchattenNorm: shrinkage.SCHATTEN,
 }
 _POINTWISE = (shrinkage.BOX, shrinkage.ABSOLUTE, shrinkage.SQUARED)
-_SLABS = 8
+_SLABS = 32
 
 
 def fastest_split(term: Term, x: Array, relaxation: float) -> Split:
@@ -82,18 +83,19 @@ class DataSplit(Split):
         self.backgrounds = np.zeros(0, dtype) if level else flat(np.asarray(background, dtype))
 
     def reflect(self, value: Array) -> Array:
+        out, step = flat(value), self.stepper()
+        in_pieces(lambda piece: step(out[piece], piece), out.size)
+        return out.reshape(value.shape)
+
+    def stepper(self) -> Callable[[np.ndarray, slice], None]:
+        """One `reflect`, as a function that does it in place for a piece of the flat array."""
         numbers = [*self._take_step(), self.relaxation, self.penalty, self.background]
         self.state.carry = np.ascontiguousarray(self.state.carry)
-        out, parameters = flat(value), np.array(numbers, value.dtype)
-        arrays = (out, flat(self.state.carry), self.data, self.weights, self.backgrounds)
-        edges = np.linspace(0, out.size, threads_for(out.size) + 1).astype(int) // 64 * 64
-        edges[-1] = out.size
-        parallel_map(
-            lambda ends: _data_step(*(a[slice(*ends)] for a in arrays), parameters, self.poisson),
-            list(pairwise(edges)),
-            out.size,
+        arrays = flat(self.state.carry), self.data, self.weights, self.backgrounds
+        parameters = np.array(numbers, self.data.dtype)
+        return lambda value, at: _data_step(
+            value, *(a[at] for a in arrays), parameters, self.poisson
         )
-        return out.reshape(value.shape)
 
 
 class StencilSplit(Split):
@@ -109,17 +111,21 @@ class StencilSplit(Split):
         super().__init__(term, relaxation)
         dtype, cost = x.real.dtype, term.cost
         arrays = x.size * (1 + is_complex(x)) // math.prod(stencil.in_shape)
-        self.table, components = stencil.table(dtype, arrays), arrays * len(stencil.filters)
+        shape, taps, c = stencil.table(dtype, arrays)
+        components = arrays * len(stencil.filters)
+        # One loop applies several taps: those of one component, and those that add to one place.
+        self.table = shape, *_grouped(taps, c, taps[:, :1], 4), *_grouped(taps, c, taps[:, 1:], 3)
         self.kind = shrinkage.HUBER if kind == shrinkage.ABSOLUTE and arrays > 1 else kind
         self.members = components if isinstance(cost, PHuber) and cost.axes else arrays
         self.weights, self._lead = np.zeros(0, dtype), int(term.operator is not None)
         if isinstance(cost, PHuber) and cost.weights is not None:
-            shape = (components // self.members, *stencil.in_shape)
-            self.weights = flat(np.broadcast_to(np.asarray(cost.weights, dtype), shape))
+            groups = (components // self.members, *stencil.in_shape)
+            self.weights = flat(np.broadcast_to(np.asarray(cost.weights, dtype), groups))
         # A slab adds to the rims of its neighbours, so the even ones run first and then the odd.
         # The slabs do not depend on the number of threads, and so neither does the result.
-        length, reach = stencil.in_shape[0], max(1, int(abs(self.table[1][:, 1]).max()))
-        slabs = min(_SLABS, length // (4 * reach) * 2) or 1
+        length, reach = stencil.in_shape[0], max(1, int(abs(taps[:, 1]).max()))
+        most = min(_SLABS, max(x.size // GRAIN * 2, 2))
+        slabs = min(most, length // (4 * reach) * 2) or 1
         work = [
             (new_block(components, dtype), new_block(components, dtype), first, last)
             for first, last in pairwise(length * k // slabs for k in range(slabs + 1))
@@ -153,6 +159,18 @@ class StencilSplit(Split):
             target.imag += out[x.size :].reshape(x.shape)
             return target
         return out.reshape(x.shape)
+
+
+def _grouped(
+    taps: np.ndarray, c: np.ndarray, keys: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The taps and their weights, in runs of `size` that share a key. Weights of 0 fill a run."""
+    alike: dict[tuple[int, ...], list[int]] = {}
+    for tap, key in enumerate(keys.tolist()):
+        alike.setdefault(tuple(key), []).append(tap)
+    runs = [run for same in alike.values() for run in batched(same, size, strict=False)]
+    order = [run[min(k, len(run) - 1)] for run in runs for k in range(size)]
+    return taps[order], np.where([k < len(run) for run in runs for k in range(size)], c[order], 0)
 
 
 @kernel
@@ -192,6 +210,8 @@ def _stencil_step(
     shape: np.ndarray,
     taps: np.ndarray,
     c: np.ndarray,
+    back_taps: np.ndarray,
+    back_c: np.ndarray,
     kind: int,
     prox: np.ndarray,
     factors: np.ndarray,
@@ -209,13 +229,12 @@ def _stencil_step(
         plane, row = divmod(line, shape[1])
         for start in range(0, width, BLOCK):
             n, here = min(BLOCK, width - start), line * width + start
-            for k in range(components):
-                move(t, k * BLOCK, carry, k * size + here, n)
-            for tap in range(c.size):
-                base, column = locate(shape, taps, tap, plane, row, start)
-                at, head = taps[tap, 0] * BLOCK, min(n, width - column)
-                add_scaled(t, at, x, base + column, head, relaxation * c[tap])
-                add_scaled(t, at + head, x, base, n - head, relaxation * c[tap])
+            for tap in range(0, c.size, 4):
+                k, place = taps[tap, 0], (plane, row, start)
+                if tap and taps[tap - 1, 0] == k:  # A filter of more than four taps goes on.
+                    _gather(t, t, k * BLOCK, x, shape, taps, c, tap, place, n, relaxation)
+                else:
+                    _gather(t, carry, k * size + here, x, shape, taps, c, tap, place, n, relaxation)
             for k in range(components):
                 move(z, k * BLOCK, t, k * BLOCK, n)
             if kind == shrinkage.HUBER:
@@ -229,8 +248,61 @@ def _stencil_step(
                     u = (t[a + i] - z[a + i]) * rescale
                     carry[b + i] = u + keep * z[a + i]
                     z[a + i] = penalty * (z[a + i] - u)
-            for tap in range(c.size):
-                base, column = locate(shape, taps, tap, plane, row, start)
-                at, head = taps[tap, 0] * BLOCK, min(n, width - column)
-                add_scaled(target, base + column, z, at, head, c[tap])
-                add_scaled(target, base, z, at + head, n - head, c[tap])
+            for tap in range(0, back_c.size, 3):
+                base, column = locate(shape, back_taps, tap, plane, row, start)
+                head = min(n, width - column)
+                _scatter(target, base + column, z, 0, head, back_taps, back_c, tap)
+                if head < n:
+                    _scatter(target, base, z, head, n - head, back_taps, back_c, tap)
+
+
+@subkernel
+def _gather(
+    block: np.ndarray,
+    given: np.ndarray,
+    at: int,
+    x: np.ndarray,
+    shape: np.ndarray,
+    taps: np.ndarray,
+    c: np.ndarray,
+    tap: int,
+    place: tuple[int, int, int],
+    n: int,
+    factor: float,
+) -> None:
+    """A component of the block is `given` from `at` on, plus `factor` times four taps on x."""
+    plane, row, start = place
+    c0, c1, c2, c3 = factor * c[tap], factor * c[tap + 1], factor * c[tap + 2], factor * c[tap + 3]
+    row0, x0 = locate(shape, taps, tap, plane, row, start)
+    row1, x1 = locate(shape, taps, tap + 1, plane, row, start)
+    row2, x2 = locate(shape, taps, tap + 2, plane, row, start)
+    row3, x3 = locate(shape, taps, tap + 3, plane, row, start)
+    done, width = 0, shape[2]
+    while done < n:  # In stretches, each of which ends where a tap wraps around.
+        m = min(n - done, width - max(x0, x1, x2, x3))
+        a, b = uint64(taps[tap, 0] * BLOCK + done), uint64(at + done)
+        p, q, r, s = uint64(row0 + x0), uint64(row1 + x1), uint64(row2 + x2), uint64(row3 + x3)
+        for i in range(uint64(m)):
+            taken = c0 * x[p + i] + c1 * x[q + i] + c2 * x[r + i] + c3 * x[s + i]
+            block[a + i] = given[b + i] + taken
+        done, x0, x1, x2, x3 = done + m, x0 + m, x1 + m, x2 + m, x3 + m
+        x0, x1, x2, x3 = x0 * (x0 < width), x1 * (x1 < width), x2 * (x2 < width), x3 * (x3 < width)
+
+
+@subkernel
+def _scatter(
+    target: np.ndarray,
+    at: int,
+    block: np.ndarray,
+    start: int,
+    n: int,
+    taps: np.ndarray,
+    c: np.ndarray,
+    tap: int,
+) -> None:
+    """Add three taps on the components of a block, from `start` on, to the `target` from `at`."""
+    a, p = uint64(at), uint64(taps[tap, 0] * BLOCK + start)
+    q, r = uint64(taps[tap + 1, 0] * BLOCK + start), uint64(taps[tap + 2, 0] * BLOCK + start)
+    c0, c1, c2 = c[tap], c[tap + 1], c[tap + 2]
+    for i in range(uint64(n)):
+        target[a + i] += c0 * block[p + i] + c1 * block[q + i] + c2 * block[r + i]

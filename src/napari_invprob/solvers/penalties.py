@@ -7,14 +7,21 @@ The constants were fitted for the fastest convergence over real images, blurs, b
 from collections.abc import Sequence
 
 from napari_invprob.arrays import Array, mean, namespace, real, size, total
+from napari_invprob.costs import Box, MixedNorm21, SchattenNorm
 from napari_invprob.costs.base import Term
 from napari_invprob.costs.data_term import DataTerm
 from napari_invprob.operators import DFT, Convolution, Noiselet
 from napari_invprob.operators.layered import LayeredConvolution
+from napari_invprob.operators.stencil import Stencil
 from napari_invprob.solvers.structure import factors, passed_share
 
 RETUNE_AT = (3, 10, 30, 100, 300)
 """The iterations after which penalties are set anew: finitely many, so convergence still holds."""
+_ALIKE = (
+    SchattenNorm,
+    MixedNorm21,
+)  # All places weigh alike, so some rows tell the curvature.
+_SAMPLED = 1_000_000  # Samples, above which that is worth it.
 
 
 def penalties(terms: Sequence[Term], x: Array) -> list[float]:
@@ -79,5 +86,12 @@ def diagonal_curvature(terms: Sequence[Term], x: Array) -> Array:
 
 
 def _curvature(term: Term, x: Array) -> float:
-    at = term.cost.data if isinstance(term.cost, DataTerm) else term.forward(x)
+    if isinstance(term.cost, DataTerm):
+        at = term.cost.data
+    elif isinstance(term.cost, Box):
+        return 0.0
+    elif isinstance(term.operator, Stencil) and type(term.cost) in _ALIKE and size(x) > _SAMPLED:
+        at = term.operator.sampled(x)
+    else:
+        at = term.forward(x)
     return term.weight * (term.cost.curvature(at) or 0.0)

@@ -1,6 +1,7 @@
 """Richardson-Lucy, which is maximum-likelihood expectation maximisation."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from napari_invprob.arrays import (
     like,
     mean,
     namespace,
+    piecewise,
 )
 from napari_invprob.compute import kernel
 from napari_invprob.costs import Cost, KullbackLeibler
@@ -108,21 +110,30 @@ class AcceleratedRichardsonLucy(RichardsonLucy):
     def _steps(self, objective: Cost, x: Array, state: Any) -> Iterator[Step]:
         update = Update(objective, x)
         x = update.positive(x)
-        ahead, move = copy(x), None
+        ahead, move, energy = copy(x), namespace(x).zeros_like(x), 0.0
         while True:
             new = update(ahead)
-            ahead -= new
-            energy = 0.0 if move is None else inner(move, move)
-            momentum = min(max(inner(ahead, move) / energy, 0), 0.99) if energy else 0.0
-            move = ahead
-            # By a factor of at least 0.1: a pixel that reached zero would stay there.
-            ahead = x / new
-            x = new
-            ahead *= -momentum
-            ahead += 1 + momentum
-            ahead = at_least(ahead, 0.1)
-            ahead *= x
+            sums = zip(*piecewise(_moved_back, ahead, new, move), strict=True)
+            (along, energy), before = map(sum, sums), energy
+            momentum = min(max(along / before, 0), 0.99) if before else 0.0
+            piecewise(partial(_extrapolate, momentum), move, x, new)
+            ahead, move, x = move, ahead, new
             yield Step(x)
+
+
+def _moved_back(ahead: Array, new: Array, move: Array) -> tuple[float, float]:
+    """Turn `ahead` into the move from `new` to it. Gives its products with `move` and itself."""
+    ahead -= new
+    return inner(ahead, move), inner(ahead, ahead)
+
+
+def _extrapolate(momentum: float, out: Array, before: Array, x: Array) -> None:
+    # By a factor of at least 0.1: a pixel that reached zero would stay there.
+    factor = before / x
+    factor *= -momentum
+    factor += 1 + momentum
+    out[...] = at_least(factor, 0.1)
+    out *= x
 
 
 class Update:
@@ -149,18 +160,21 @@ class Update:
         return namespace(x).clip(x, 1e-6 * max(mean(x), self.level, self.floor), None)
 
     def __call__(self, x: Array) -> Array:
-        ratio = at_least(self.cost.mean_counts(self.term.forward(x)), 1e6 * self.floor)
-        ratio **= -1
-        ratio *= self.data
-        ratio -= 1
+        ratio = self.cost.mean_counts(self.term.forward(x))
+        piecewise(self._excess, ratio, self.data)
         if isinstance(cost := self.term.cost, Censored):
             ratio = namespace(x).where(cost.at_least & (ratio < 0), 0 * ratio, ratio)
         descent = self.term.backward(self.cost.weighted(ratio))
         if compilable(descent, x, self.rate):
-            new = flat(descent)
-            _multiply(new, flat(x), flat(self.rate), x.dtype.type(self.floor))
+            new, floor = flat(descent), x.dtype.type(self.floor)
+            piecewise(lambda *own: _multiply(*own, floor), new, flat(x), flat(self.rate))
             return new.reshape(x.shape)
         return at_least(x * (1 + self.rate * descent), self.floor)
+
+    def _excess(self, counts: Array, data: Array) -> None:
+        """Turn the mean `counts` into data / counts − 1."""
+        counts[...] = data / at_least(counts, 1e6 * self.floor)
+        counts -= 1
 
 
 @kernel

@@ -35,7 +35,7 @@ class Split:
         if earlier and earlier.kind == kind:
             self.state = SplitState(copy(earlier.carry), earlier.weight, earlier.penalty, kind)
         else:
-            carry = self._carried((1 - self.relaxation) * self.term.forward(x))
+            carry = self._carried(self.term.forward((1 - self.relaxation) * x))
             self.state = SplitState(carry, self.term.weight, self.penalty, kind)
 
     def _carried(self, value: Array) -> Array:

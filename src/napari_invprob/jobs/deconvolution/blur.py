@@ -1,6 +1,7 @@
 """The forward model of deconvolution."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
 
 import numpy as np
@@ -9,10 +10,10 @@ import scipy.fft
 from napari_invprob import screening
 from napari_invprob.arrays import Shape
 from napari_invprob.estimation.sampling import busiest, shrunk
-from napari_invprob.jobs.deconvolution.haze import Haze, ThinGrid
+from napari_invprob.jobs.deconvolution.haze import FarLight, Haze, ThinGrid, usual_bins
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.jobs.deconvolution.spectrum import finer_than
-from napari_invprob.jobs.imaging.models import SureModel
+from napari_invprob.jobs.imaging.models import Reader, SureModel
 from napari_invprob.operators import Convolution, Crop, Diagonal, Operator
 from napari_invprob.steps import Steps
 
@@ -20,6 +21,7 @@ _DAMPING = 0.002  # δ of the error's filter. `benchmarks/criteria.py` scores it
 _LEAST_STRENGTH = 3.5  # Times the first guess: the least λ, if the data are finer than the PSF.
 _PROXY = 24 * 48 * 48  # The voxels on which λ is searched.
 _SPARE = 8  # Pixels of overlap, for the reach of the regularizer.
+_RIM = 12  # The fewest pixels of overlap that leave no seam (`benchmarks/tiles.py rims`).
 
 
 class Blur(SureModel):
@@ -35,9 +37,8 @@ class Blur(SureModel):
         self.axes, self.spacing, self.periodic = "ZYX"[-len(shape) :], spacing, periodic
         self.image_axes = self.axes
         self.kernels = kernel if isinstance(kernel, Kernels) else Kernels([kernel])
-        self.kernel = kernel = self.kernels.nearest((shape[0] - 1) / 2)
-        self.noise_gain = float(np.linalg.norm(kernel))
-        self.halo = tuple(_reach(kernel, axis) for axis in range(kernel.ndim))
+        self.kernel, self.extent = self.kernels.nearest((shape[0] - 1) / 2)
+        self.noise_gain, self.halo = self.extent.norm, self.extent.halo
         # Data within the halo bear on a pixel, and so do the pixels that those data see.
         self.overlap = {a: 2 * n + _SPARE for a, n in zip(self.axes, self.halo, strict=True)}
         # The cone of a wide-field PSF is wider than any margin. Along Z, half its light would wrap
@@ -72,19 +73,44 @@ class Blur(SureModel):
         first = corner[0] if corner else (self.view.out_shape[0] - shape[0]) // 2
         return Blur(self.kernels.counted_from(first), shape, self.spacing, False)
 
-    def _thin_grid(self) -> ThinGrid | None:
-        return None if self.periodic else ThinGrid.of(self.kernel, self.view.out_shape, self.halo)
+    @property
+    def _margins(self) -> Shape | None:
+        """Thin ones, if the far light is to be solved apart."""
+        return None if self.periodic else self.extent.margins
+
+    def solved_shape(self) -> Shape:
+        if not (margins := self._margins):
+            return self.unknown_shape
+        shape = self.view.out_shape
+        return ThinGrid.around(shape, margins, usual_bins(shape)).view.in_shape
+
+    def rim(self, regularized: bool) -> Mapping[str, int]:
+        """A tile's margins stand in for what lies beyond it, so only the core of the PSF has to
+        overlap. They cannot do so for a cone, unless its far light is known."""
+        if self.extent.margins and not (regularized and self._margins):
+            return self.overlap
+        cores = zip(self.axes, self.extent.core, strict=True)
+        return {a: min(max(2 * n, _RIM), self.overlap[a]) for a, n in cores}
 
     def recorded(self, image: np.ndarray) -> np.ndarray:
         """All of a cone counts, as it does in `for_signal`."""
-        blur = self.kernels.seen_through(self.view) if self._thin_grid() else self.operator
+        blur = self.kernels.seen_through(self.view) if self._margins else self.operator
         return blur(self.unknown(image))
 
     def for_signal(self, signal: np.ndarray, measured: np.ndarray) -> Steps[Blur]:
-        if (grid := self._thin_grid()) is None:
+        survey = self.survey(lambda window: (signal[window], measured[window]))
+        return self.surveyed((yield from survey), (0, 0, 0)) if survey else self
+
+    def survey(self, read: Reader, memory: float = math.inf) -> Steps[FarLight] | None:
+        if not (margins := self._margins):
+            return None
+        return FarLight.of(self.kernels, self.view.out_shape, margins, read, memory)
+
+    def surveyed(self, survey: FarLight, corner: Shape) -> Blur:
+        if not (margins := self._margins):
             return self
-        haze = yield from grid.haze(self.kernels, signal, measured)
-        return _HazyBlur(self.kernels, self.spacing, grid, haze)
+        grid = ThinGrid.around(self.view.out_shape, margins, survey.factors, corner)
+        return _HazyBlur(self.kernels, self.spacing, grid, survey.haze(self.kernels, grid, corner))
 
     def proxy(self, data: np.ndarray) -> tuple[Blur, np.ndarray]:
         """The busiest part of a volume, and its model."""
@@ -136,17 +162,6 @@ class _HazyBlur(Blur):
         x = self.start(image)
         x[self.view.window] = image
         return x
-
-
-def _reach(kernel: np.ndarray, axis: int) -> int:
-    """The radius that holds 98% of the light, or the whole of a small kernel.
-
-    Fainter tails wrap around in the margin, where the unknown absorbs them.
-    """
-    profile = kernel.sum(axis=tuple(a for a in range(kernel.ndim) if a != axis))
-    distance = abs(np.arange(profile.size) - profile.size // 2)
-    enclosed = np.cumsum(np.bincount(distance, profile))
-    return max(int(np.searchsorted(enclosed, 0.98 * enclosed[-1])), min(profile.size // 2, 6))
 
 
 def _taper(shape: Shape, width: int) -> np.ndarray:

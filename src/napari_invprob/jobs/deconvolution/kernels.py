@@ -1,7 +1,8 @@
 """The kernel of a blur, or one for each of several depths."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -12,6 +13,33 @@ from napari_invprob.operators import Convolution, Crop, Operator
 from napari_invprob.operators.layered import LayeredConvolution
 from napari_invprob.psf.base import PSF, Sampling
 
+_THINNEST = 16  # Voxels of margin, on both sides together.
+_CORE = 0.05  # Of the kernel's peak. What is brighter has to fit into the margin.
+_HAZY = 0.02  # The share of the light beyond the margins from which it pays to find it.
+
+
+class Extent(NamedTuple):
+    """How far the light of a kernel spreads."""
+
+    halo: Shape
+    """The radii that hold nearly all of it."""
+    core: Shape
+    """The radii of its bright part."""
+    margins: Shape | None
+    """If it is a bright core in a wide, faint cone: the margins that hold the core."""
+    norm: float
+
+    @classmethod
+    def of(cls, kernel: np.ndarray) -> Extent:
+        halo = tuple(_reach(kernel, axis) for axis in range(kernel.ndim))
+        middle = np.array(kernel.shape) // 2
+        core = abs(np.argwhere(kernel > _CORE * kernel.max()) - middle).max(axis=0)
+        margins = np.minimum(np.maximum(2 * core, _THINNEST), 2 * np.array(halo))
+        near = Kernels([kernel]).within(2 * margins + 1).layers[0].sum()
+        hazy = kernel.ndim == 3 and near <= (1 - _HAZY) * kernel.sum()
+        thin = tuple(margins.tolist()) if hazy else None
+        return cls(halo, tuple(core.tolist()), thin, float(np.linalg.norm(kernel)))
+
 
 @dataclass(frozen=True)
 class Kernels:
@@ -19,20 +47,24 @@ class Kernels:
 
     layers: Sequence[np.ndarray]
     depths: Sequence[float] = (0.0,)
+    _extents: dict[int, Extent] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
     def of(cls, psf: PSF, sampling: Sampling) -> Kernels:
         layers = [layer.kernel(sampling) for layer in psf.along_z(sampling)]
         return cls(layers, np.linspace(0, sampling.sizes.get("Z", 1) - 1, len(layers)).tolist())
 
-    def nearest(self, depth: float) -> np.ndarray:
-        return self.layers[int(abs(np.subtract(self.depths, depth)).argmin())]
+    def nearest(self, depth: float) -> tuple[np.ndarray, Extent]:
+        k = int(abs(np.subtract(self.depths, depth)).argmin())
+        if k not in self._extents:
+            self._extents[k] = Extent.of(self.layers[k])
+        return self.layers[k], self._extents[k]
 
     def counted_from(self, plane: float) -> Kernels:
         return replace(self, depths=[depth - plane for depth in self.depths])
 
     def _each(self, change: Callable[[np.ndarray], np.ndarray]) -> Kernels:
-        return replace(self, layers=[change(layer) for layer in self.layers])
+        return Kernels([change(layer) for layer in self.layers], self.depths)
 
     def within(self, shape: Sequence[int]) -> Kernels:
         return self._each(lambda k: Crop(k.shape, [*map(min, k.shape, shape)])(k))
@@ -63,6 +95,17 @@ class Kernels:
         else:
             blur = LayeredConvolution(layers, self.counted_from(-view.start[0]).depths, grid)
         return blur if grid == view.out_shape else view @ blur
+
+
+def _reach(kernel: np.ndarray, axis: int) -> int:
+    """The radius that holds 98% of the light, or the whole of a small kernel.
+
+    Fainter tails wrap around in the margin, where the unknown absorbs them.
+    """
+    profile = kernel.sum(axis=tuple(a for a in range(kernel.ndim) if a != axis))
+    distance = abs(np.arange(profile.size) - profile.size // 2)
+    enclosed = np.cumsum(np.bincount(distance, profile))
+    return max(int(np.searchsorted(enclosed, 0.98 * enclosed[-1])), min(profile.size // 2, 6))
 
 
 def _binned(kernel: np.ndarray, factors: Shape) -> np.ndarray:

@@ -161,9 +161,10 @@ class ImageJob(ModelledJob):
 
 def _values(model: ForwardModel, regularizer: Regularizer, shape: Shape) -> float:
     """About how many values a solver keeps for data of this shape."""
-    unknown = model.for_region(shape).unknown_shape
-    toy = (4,) * len(unknown)
+    model = model.for_region(shape)
+    toy = (4,) * len(model.unknown_shape)
     prior = regularizer.cost(toy, model.spacing, Scales(1.0, 1.0, 1.0)).terms
+    unknown = model.solved_shape() if prior else model.unknown_shape
     bands = sum(
         math.prod(t.operator.out_shape) // math.prod(toy) if t.operator else 1 for t in prior
     )

@@ -1,5 +1,6 @@
 """The instrument of an image job."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ from napari_invprob.steps import Steps
 
 type PerImage = Callable[[Mapping[str, int]], np.ndarray]
 """It gives the values, such as a mask or a flat, for the image at a place in the stack."""
+type Reader = Callable[[tuple[slice, ...]], tuple[np.ndarray, np.ndarray]]
+"""It gives a window of the data, less their offset, and where that is measured."""
 
 
 class ForwardModel(ABC):
@@ -74,6 +77,22 @@ class ForwardModel(ABC):
     def for_signal(self, signal: np.ndarray, measured: np.ndarray) -> Steps[Self]:
         """A model that suits only these data, less their offset, and is more exact or quicker."""
         yield from ()
+        return self
+
+    def solved_shape(self) -> Shape:
+        """The `unknown_shape` that it will have `for_signal`."""
+        return self.unknown_shape
+
+    def rim(self, regularized: bool) -> Mapping[str, int]:
+        """The `overlap` that is enough for tiles which are blended, or none if they cannot be."""
+        return {}
+
+    def survey(self, read: Reader, memory: float = math.inf) -> Steps[Any] | None:
+        """The work that finds what the tiles of these data share, within so many bytes, if any."""
+        return None
+
+    def surveyed(self, survey: Any, corner: Shape) -> Self:
+        """`for_signal`, for the tile that begins at `corner` in the data of a `survey`."""
         return self
 
     def judge(self, data: np.ndarray, prediction: np.ndarray, noise: NoiseLevel) -> None:

@@ -61,6 +61,11 @@ class Problem[M: ForwardModel]:
     def measured(self) -> np.ndarray:
         return np.isfinite(self.data)
 
+    @property
+    def exact(self) -> np.ndarray:
+        """Where the data are measured, and more than lower bounds."""
+        return self.measured if self.saturated is None else self.measured & ~self.saturated
+
     @cached_property
     def unmeasured(self) -> int:
         return self.data.size - int(np.count_nonzero(self.measured))
@@ -85,8 +90,7 @@ class Problem[M: ForwardModel]:
         method, so that keeps the plain one."""
         if not self.prior.terms:
             return self.model
-        exact = self.measured if self.saturated is None else self.measured & ~self.saturated
-        return (yield from self.model.for_signal(self.signal, exact))
+        return (yield from self.model.for_signal(self.signal, self.exact))
 
     def changed(self, **fields: Any) -> Self:
         """The problem with these fields. If it has them already, it keeps what it has cached."""

@@ -3,14 +3,14 @@
 import math
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from typing import Any
 
 import numpy as np
 
-from napari_invprob.arrays import relative_change
+from napari_invprob.arrays import Shape, relative_change
 from napari_invprob.costs import Cost
 from napari_invprob.devices import device
 from napari_invprob.errors import warn
@@ -19,7 +19,7 @@ from napari_invprob.estimation.filling import filled
 from napari_invprob.estimation.noise import is_only_noise
 from napari_invprob.jobs.base import SOLVING, Calibration, Update, noise_apart
 from napari_invprob.jobs.components import Components
-from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer
+from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer, Unregularized
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.criterion import Criterion
 from napari_invprob.jobs.imaging.held_out import HeldOut
@@ -27,14 +27,17 @@ from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob, SureMo
 from napari_invprob.jobs.imaging.problem import Problem
 from napari_invprob.jobs.imaging.sure import Sure
 from napari_invprob.jobs.imaging.verdict import judged, noise_map, tell_resolution
+from napari_invprob.jobs.layout import shape_of
 from napari_invprob.jobs.outputs import RESULT
-from napari_invprob.jobs.sampler import Block, Sampler, latest_steps
+from napari_invprob.jobs.sampler import Block, Sampler, Tiled, latest_steps
 from napari_invprob.screening import Defect
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
 from napari_invprob.steps import Steps, yielding
 
 RECOVERING = "Looking for a piecewise-flat image that fits exactly"
 SPLITTING = "Solving halves of the photons, for the noise map"
+SURVEYING = "Solving the far light"
+_MOST_LENIENT = 4.0  # Times the tolerance, for a tile with little contrast.
 _PREDICTED = ("predicted", "reblurred")  # The names under which jobs give H x.
 
 
@@ -72,6 +75,7 @@ class Reconstruction(Calibration):
     """Whether the images differ so much in brightness that λ follows it."""
     iterations: int | None = None
     """The number of iterations, if it was chosen from the data."""
+    rim: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -91,13 +95,33 @@ class Reconstruction(Calibration):
         chosen, iterations = (yield from criterion.selection(sampler, recipe)), None
         if getattr(recipe.solver, "iterations", None) == "auto":
             iterations = yield from criterion.iterations(sampler, recipe, chosen)
-        return replace(
-            found, **chosen._asdict(), fades=criterion.fades(sampler), iterations=iterations
-        )
+        rim, fades = model.rim(chosen.regularizer != Unregularized()), criterion.fades(sampler)
+        return replace(found, **chosen._asdict(), fades=fades, iterations=iterations, rim=rim)
 
     @property
     def overlap(self) -> Mapping[str, int]:
         return self.reach
+
+    @property
+    def blend(self) -> Mapping[str, int]:
+        return self.rim
+
+    def survey(self, image: Tiled) -> Steps[tuple[Any, Shape]] | None:
+        """The model's survey, and the corner of the region that it is of."""
+        if self.regularizer == Unregularized():
+            return None
+        criterion = criterion_for(self.job, image.sampler, image.recipe)
+        corner = tuple(part.start for part in image.region.values())
+
+        def read(window: tuple[slice, ...]) -> tuple[np.ndarray, np.ndarray]:
+            problem = replace(self, fades=False)._problem(criterion, image.part(window))
+            return problem.signal, problem.exact
+
+        model = criterion.model(image.sampler).for_region(shape_of(image.region), corner)
+        if (steps := model.survey(read, image.memory)) is None:
+            return None
+        key = criterion, str(image.position), str(image.region), image.memory
+        return _survey(image.sampler, key, steps=steps, corner=corner)
 
     @property
     def estimates(self) -> Mapping[str, Any]:
@@ -170,6 +194,9 @@ class Reconstruction(Calibration):
             x = yield from _exactly(sampler, (criterion, *block.position.values()), problem=problem)
         if self.channel.empty and lam and recipe.lam is None:
             x = _flat(problem)
+        if block.tiled and x is None:
+            x = _of_an_empty_tile(problem, block, lam)
+            block = block._replace(tol_factor=block.tol_factor * _leniency(problem))
         if x is None:
             if regularizer is None:  # The typical image was exact, and this one is not.
                 regularizer, lam = yield from criterion.selection(sampler, recipe)
@@ -247,6 +274,30 @@ def _flat(problem: Problem) -> np.ndarray | None:
     return problem.moved(np.full(problem.model.unknown_shape, level, np.float32))
 
 
+def _of_an_empty_tile(problem: Problem, block: Block, lam: float) -> np.ndarray | None:
+    """The flat unknown of a tile in which nothing was measured, or nothing but noise. Far light is
+    no signal of the tile's own, but a level that has to be taken away."""
+    level = None
+    if problem.unmeasured == problem.data.size:
+        level = 0.0
+    elif lam and block.survey is None and block.recipe.lam is None and problem.channel.automatic:
+        variance = problem.noise.variance(mean := np.nanmean(problem.data, dtype=float))
+        if np.nanvar(problem.data) < 2 * variance and is_only_noise(problem.data, problem.noise):
+            level = float(mean - problem.offset)
+    if level is None or not problem.model.aligned:
+        return None
+    return problem.bounds.prox(problem.moved(np.full(problem.model.unknown_shape, level, "f4")), 1)
+
+
+def _leniency(problem: Problem) -> float:
+    """The factor on a tile's tolerance. Its change counts against its own contrast, so a dim one
+    would go on long after a solve of the whole image had ended."""
+    if not problem.model.aligned or problem.unmeasured == problem.data.size:
+        return 1.0
+    own = float(np.std(problem.signal[..., ::3, ::3], dtype=float))
+    return min(max(problem.channel.scales.contrast / (own or math.inf), 1), _MOST_LENIENT)
+
+
 def _tries_exact(model: ForwardModel, recipe: Components) -> bool:
     """Whether the recipe leaves the method open, for a model that may know an exact one."""
     automatic = isinstance(recipe.regularizer, AutoRegularizer) and recipe.lam is None
@@ -287,9 +338,24 @@ def _adapted(problem: Problem, block: Block) -> Steps[Problem]:
     kept, for the next λ."""
     recipe, sampler = block.recipe, block.sampler
     where = *block.position.items(), *block.region.items(), recipe.noise, bool(problem.prior.terms)
-    problem = problem.changed(model=(yield from _own_model(sampler, where, problem=problem)))
+    if block.survey is None:
+        model = yield from _own_model(sampler, where, problem=problem)
+    else:
+        survey, origin = block.survey
+        corner = tuple(
+            part.start - i for part, i in zip(block.region.values(), origin, strict=True)
+        )
+        model = problem.model.surveyed(survey, corner)
+    problem = problem.changed(model=model)
     key = where, problem.regularizer.guide(), recipe.constraint
     return problem.changed(pilot=(yield from _pilot(sampler, key, problem=problem)))
+
+
+@latest_steps
+def _survey(
+    sampler: Sampler, key: Hashable, *, steps: Steps[Any], corner: Shape
+) -> Steps[tuple[Any, Shape]]:
+    return (yield from yielding(Update(SURVEYING), steps)), corner
 
 
 @latest_steps
