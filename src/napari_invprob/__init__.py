@@ -3,62 +3,23 @@
 The public API is `__all__` here and in `operators`, `costs` and `solvers`. The rest is internal.
 """
 
-from importlib.metadata import version
+import importlib
+import importlib.metadata
+import typing
 
-from napari_invprob.api import (
-    compare,
-    compressive,
-    deconvolve,
-    find_sources,
-    localize,
-    measure_psf,
-    run,
-    sim,
-    tomography,
-)
-from napari_invprob.errors import InputError, InvprobWarning
-from napari_invprob.extensions import load_installed, register
-from napari_invprob.io import read, read_points, write
-from napari_invprob.jobs.assembled import AssembledJob, Part
-from napari_invprob.jobs.components.regularizers import Regularizer
-from napari_invprob.jobs.localization.processing import Processing
-from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.points import Points, Sources
-from napari_invprob.psf import Airy, Confocal, Gaussian, TwoPhoton, Widefield
-from napari_invprob.settings import setting
-from napari_invprob.stack import Stack
+import lazy_loader
 
-__version__ = version("napari-invprob")
-__all__ = [
-    "Airy",
-    "AssembledJob",
-    "Confocal",
-    "Gaussian",
-    "InputError",
-    "InvprobWarning",
-    "Part",
-    "Points",
-    "Processing",
-    "Recipe",
-    "Regularizer",
-    "Sources",
-    "Stack",
-    "TwoPhoton",
-    "Widefield",
-    "compare",
-    "compressive",
-    "deconvolve",
-    "find_sources",
-    "localize",
-    "measure_psf",
-    "read",
-    "read_points",
-    "register",
-    "run",
-    "setting",
-    "sim",
-    "tomography",
-    "write",
-]
+from napari_invprob.extensions import load_installed as _load_installed
 
-load_installed()
+# `__init__.pyi` lists the names. Each is imported on first use, so that a command starts at once.
+_public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = importlib.metadata.version("napari-invprob")
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name in ("costs", "operators", "solvers"):
+        return importlib.import_module(f"{__name__}.{name}")
+    return _public(name)
+
+
+_load_installed()

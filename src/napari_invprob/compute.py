@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numba
+import numpy as np
 import psutil
 
 from napari_invprob.errors import InputError
@@ -24,8 +24,8 @@ _limit: ContextVar[int] = ContextVar("threads", default=_CORES)
 _pool = ThreadPoolExecutor(_CORES, thread_name_prefix="invprob-kernel")
 
 
-float32: Any = numba.float32
-uint64: Any = numba.uint64
+float32: Any = np.float32
+uint64: Any = np.uint64
 """Casts within kernels. Unsigned indices spare the check for negative ones."""
 
 _COMPILE: dict[str, Any] = {
@@ -40,21 +40,25 @@ _COMPILE: dict[str, Any] = {
 }
 
 
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    import numba  # It is slow to import, and a command that only reads a file has no use for it.
+
+    return numba.njit(**_COMPILE | options)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a loop that Python calls. It is cached on disk and runs free of the GIL."""
-    return numba.njit(cache=True, **_COMPILE)(function)
+    return _compiled(function, cache=True)
 
 
 def scalar_kernel(function: Callable[..., Any]) -> Any:
     """A `kernel` whose sums are too short to gain from vectorizing."""
-    options: dict[str, Any] = {**_COMPILE, "fastmath": {"contract"}}
-    return numba.njit(cache=True, **options)(function)
+    return _compiled(function, cache=True, fastmath={"contract"})
 
 
 def subkernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    options: dict[str, Any] = {**_COMPILE, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    return _compiled(function, no_cpython_wrapper=True)
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 from importlib.metadata import entry_points
 
 from napari_invprob.errors import InputError, explain, warn
-from napari_invprob.settings import Choice
 
 GROUP = "napari_invprob"
 
@@ -24,6 +23,8 @@ def register[C: type](option: C) -> C:
     >>> invprob.Recipe(solver="patient-admm").solver.iterations
     5000
     """
+    from napari_invprob.settings import Choice  # The package imports this module at once.
+
     if not (issubclass(option, Choice) and hasattr(option, "options") and "name" in vars(option)):
         raise InputError(
             "Register a subclass of Part, Regularizer, Solver or AssembledJob that sets `name`."

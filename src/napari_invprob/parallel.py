@@ -3,10 +3,11 @@
 import contextvars
 import threading
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from napari_invprob import compute
@@ -82,3 +83,27 @@ def side_by_side[T](works: Sequence[Steps[T]], most: int | None = None) -> Steps
             else:
                 yield event
     return values
+
+
+def in_step[T](leader: Iterator[T], follower: Iterator[T]) -> tuple[Steps[T], Steps[T]]:
+    """Two works for `side_by_side`, which give the last item of the `leader` and the item with the
+    same number of the `follower`, or its last one."""
+    more = SimpleQueue[bool]()
+
+    def lead() -> Steps[T]:
+        for last in leader:  # noqa: B007
+            more.put(True)
+            yield
+        more.put(False)
+        return last
+
+    def follow() -> Steps[T]:
+        last: Any = None
+        while True:
+            with suppress(Empty):
+                if not more.get(timeout=_PATIENCE_S):
+                    return last
+                last = next(follower, None) or last
+            yield
+
+    return lead(), follow()

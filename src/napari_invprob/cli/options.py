@@ -10,7 +10,7 @@ import click
 from dask.utils import parse_bytes
 
 from napari_invprob import io
-from napari_invprob.cli import sections
+from napari_invprob.cli import basics, sections
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.errors import InputError
 from napari_invprob.inputs.images import ImageSources
@@ -21,7 +21,7 @@ from napari_invprob.settings import Choice, Description, Settings
 Decorator = Callable[[Callable[..., Any]], Any]
 
 command = partial(click.command, cls=sections.Command)
-PATH = click.Path(path_type=Path, readable=False)
+PATH, as_json = basics.PATH, basics.as_json
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 threads = click.option(
     "--threads", type=click.IntRange(min=1), metavar="N", help="Threads to use. [default: all]"
@@ -71,7 +71,6 @@ def together(*decorators: Decorator) -> Decorator:
     return lambda function: reduce(lambda inner, outer: outer(inner), decorators[::-1], function)
 
 
-as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 pixel_size = click.option(
     "--pixel-size",
     metavar="NM",

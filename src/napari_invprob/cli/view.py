@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from napari_invprob import io
-from napari_invprob.cli import options
+from napari_invprob.cli import basics
 from napari_invprob.errors import InputError
 from napari_invprob.points import Table
 from napari_invprob.stack import Stack
@@ -22,7 +22,7 @@ def has_display() -> bool:
 
 
 @click.command()
-@click.argument("files", nargs=-1, type=options.PATH)
+@click.argument("files", nargs=-1, type=basics.PATH)
 def gui(files: tuple[Path, ...]) -> None:
     """Open napari with the panel, on FILES or on a sample."""
     stacks = [io.for_viewing(file) for file in files]
@@ -39,8 +39,8 @@ def gui(files: tuple[Path, ...]) -> None:
 
 
 @click.command()
-@click.argument("file", type=options.PATH)
-@options.as_json
+@click.argument("file", type=basics.PATH)
+@basics.as_json
 def info(file: Path, as_json: bool) -> None:
     """Show the axes, shape, pixel size, channels and optics of FILE.
 

@@ -35,6 +35,8 @@ class SchattenNorm(Norm):
             return joined(self.prox(real(x), step), self.prox(namespace(x).imag(x), step))
         if x.shape[0] in (3, 6) and compilable(x):
             return shrinkage.prox(shrinkage.SCHATTEN, x, step)
+        if x.shape[0] in (3, 6):  # A device's `eigh` is slow for millions of small matrices.
+            return x - (_clipped_2d if x.shape[0] == 3 else _clipped_3d)(x, step)
         xp = namespace(x)
         values, vectors = xp.linalg.eigh(_matrices(x))
         values = values - xp.clip(values, -step, step)
@@ -44,6 +46,47 @@ class SchattenNorm(Norm):
     def curvature(self, x: Array) -> float | None:
         value = total(lengths(x))  # The Frobenius norm is near enough, and cheaper.
         return self._positions(x) / value if value else None
+
+
+def _clipped_2d(x: Array, limit: float) -> Array:
+    """The matrices with their eigenvalues, centre ± radius, clipped to ± `limit`."""
+    xp, (a, b, c) = namespace(x), (x[k, ...] for k in range(3))
+    centre, half = (a + b) / 2, (a - b) / 2
+    radius = xp.sqrt(half * half + c * c / 2)
+    upper, lower = (xp.clip(value, -limit, limit) for value in (centre + radius, centre - radius))
+    centre, slope = (upper + lower) / 2, (upper - lower) / xp.clip(2 * radius, 1e-30, None)
+    return xp.stack([centre + slope * half, centre - slope * half, slope * c])
+
+
+def _clipped_3d(x: Array, limit: float) -> Array:
+    """The same, as Newton's interpolating polynomial on the eigenvalues, which Viète's formula
+    gives. `shrinkage._schatten_3d` is its compiled form."""
+    xp, root = namespace(x), math.sqrt(2)
+    mean = (x[0, ...] + x[1, ...] + x[2, ...]) / 3
+    a, b, c = (x[k, ...] - mean for k in range(3))
+    ab, ac, bc = (x[k, ...] / root for k in range(3, 6))
+    p = xp.sqrt((a * a + b * b + c * c + 2 * (ab * ab + ac * ac + bc * bc)) / 6)
+    unit = 1 / xp.clip(p, 1e-18, None)
+    d, e, f, de, df, ef = (entry * unit for entry in (a, b, c, ab, ac, bc))
+    det = d * e * f + 2 * de * df * ef - d * ef * ef - e * df * df - f * de * de
+    angle = xp.acos(xp.clip(det / 2, -1.0, 1.0)) / 3
+    l1, l2, l3 = (2 * p * xp.cos(angle + k * 2 * math.pi / 3) for k in (0, 2, 1))
+    c1, c2, c3 = (xp.clip(mean + value, -limit, limit) for value in (l1, l2, l3))
+    tiny = 1e-12 * limit or 1e-30
+    upper = xp.clip((c1 - c2) / xp.clip(l1 - l2, tiny, None), 0.0, 1.0)
+    lower = xp.clip((c2 - c3) / xp.clip(l2 - l3, tiny, None), 0.0, 1.0)
+    bend = (upper - lower) / xp.clip(l1 - l3, tiny, None)
+    slope, a, b, c = upper - bend * (l1 - l2), a - l2, b - l2, c - l2
+    return xp.stack(
+        [
+            c2 + slope * a + bend * (a * a + ab * ab + ac * ac),
+            c2 + slope * b + bend * (ab * ab + b * b + bc * bc),
+            c2 + slope * c + bend * (ac * ac + bc * bc + c * c),
+            root * (slope * ab + bend * (ab * (a + b) + ac * bc)),
+            root * (slope * ac + bend * (ac * (a + c) + ab * bc)),
+            root * (slope * bc + bend * (bc * (b + c) + ab * ac)),
+        ]
+    )
 
 
 def _entries(count: int) -> list[tuple[int, int, float]]:

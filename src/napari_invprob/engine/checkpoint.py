@@ -16,8 +16,8 @@ import numpy as np
 
 from napari_invprob import io
 from napari_invprob.engine import stored
+from napari_invprob.engine.orders import on_file
 from napari_invprob.engine.plan import Plan
-from napari_invprob.engine.schedule import on_file
 from napari_invprob.engine.seams import Rims
 from napari_invprob.engine.tiling import Tiling
 from napari_invprob.errors import Finding, InputError, warn

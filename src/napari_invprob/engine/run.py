@@ -149,9 +149,9 @@ class Run:
         if resources.scheduler:
             yield from on_cluster(blocks, others, resources)
             return
-        workers, fewer = resources.at_once(blocks, resident() - self._resident)
+        crew, fewer = resources.at_once(blocks, resident() - self._resident)
         self.add(fewer)
-        yield from on_threads(blocks, others, workers, resources.room(), self.store.warm, tol)
+        yield from on_threads(blocks, others, crew, resources.room(), self.store.warm, tol)
 
     def _keep(self, solved: Solved) -> None:
         assert self.blocks

@@ -2,27 +2,25 @@
 
 import math
 import threading
-import uuid
 from collections import deque
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_invprob import compute, devices, io
+from napari_invprob import compute, devices
 from napari_invprob.engine.blocks import Blocks, Solved
-from napari_invprob.engine.plan import Plan
-from napari_invprob.engine.tiling import Tiling, budget_for, room_in
+from napari_invprob.engine.helpers import HELPER_BYTES, on_helpers
+from napari_invprob.engine.orders import Order, on_file
+from napari_invprob.engine.tiling import budget_for, room_in
 from napari_invprob.errors import Finding, InputError
-from napari_invprob.jobs.base import Calibration, Update
+from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.layout import Layout, Region
-from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.parallel import Done, in_turn
-from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, finished
 
 _PATIENCE_S = 0.5  # Between the pauses at which a run on a cluster can be cancelled.
@@ -30,8 +28,18 @@ _SEVERAL = 8  # Tiles that should fit at once. It is fixed, so the cores do not 
 _CALIBRATION = 4e8  # Bytes that calibrating a channel may take.
 _AT_START = 3.5e8  # Bytes that the program has taken when a run begins.
 _ON_A_DEVICE = 3  # Times the memory on the processor: a device has none of the fused kernels.
-_SMALL = 3e6  # Bytes of a block whose arrays are so small that it mostly holds the GIL.
+_SMALL = 3e6  # Bytes of a block whose arrays are so small that a second thread only slows it.
+_LARGE = 1e8  # Bytes of a block whose solve hardly ever holds the GIL.
 _MOST_GROUPS, _MOST_BYTES = 8, 2**27  # In one task of a cluster, which costs some 20 ms itself.
+
+
+class Crew(NamedTuple):
+    workers: int
+    """How many blocks are solved at once."""
+    here: int
+    """How many of them may be solved in this process."""
+    helpers: int
+    """How many processes may help it."""
 
 
 @dataclass(frozen=True)
@@ -63,36 +71,41 @@ class Resources:
         most = 1 if devices.mover() else self.workers or compute.thread_limit()
         return max(min(most, compute.thread_limit(), int(self.room() // _CALIBRATION)), 1)
 
-    def at_once(self, blocks: Blocks, taken: float) -> tuple[int, list[Finding]]:
-        """How many blocks to solve at once, when the run has `taken` so many bytes for itself; and
-        why they are fewer than were asked for."""
-        size, room = max(blocks.plan.layout.memory(blocks.tiling.tile), 1), self.room()
+    def at_once(self, blocks: Blocks, taken: float) -> tuple[Crew, list[Finding]]:
+        """Who solves the blocks, when the run has `taken` so many bytes for itself; and why they
+        are fewer than were asked for."""
+        plan, room = blocks.plan, self.room()
+        size, data = max(plan.layout.memory(blocks.tiling.tile), 1), plan.source.data
         if (budget := budget_for(room)) > room:
             room = min(room, budget - _AT_START - taken)
+        workers, fewer = self._workers(len(blocks), size, room)
+        helpers, filed = 0, on_file(plan.source)
+        free = size > _LARGE and not plan.job.framewise
+        if not (free or devices.mover()) and (filed or isinstance(data, np.ndarray)):
+            each = HELPER_BYTES + (0 if filed else 2 * data.nbytes)
+            helpers = max(min(workers - 1, int((room - workers * size) // each)), 0)
+        small = size < _SMALL and not (plan.job.framewise or self.workers)
+        return Crew(1 + helpers if small else workers, 1 if small else workers, helpers), fewer
+
+    def _workers(self, count: int, size: float, room: float) -> tuple[int, list[Finding]]:
         fit = max(int(room // size), 1)
         if not self.workers:
-            small = size < _SMALL and not blocks.plan.job.framewise
-            return min(1 if small or devices.mover() else compute.thread_limit(), fit), []
-        if fit < min(self.workers, len(blocks)):
+            return min(1 if devices.mover() else compute.thread_limit(), fit), []
+        if fit < min(self.workers, count):
             enough = budget_for(size * self.workers) + max(self.room() - room, 0)
-            cause = (
-                f"The memory holds {fit} block(s) of {size / 1e6:.0f} MB, so no more run."
-            )
+            cause = f"The memory holds {fit} block(s) of {size / 1e6:.0f} MB, so no more run."
             remedy = f"For {self.workers} workers, raise --memory to {math.ceil(enough / 1e6)}MB."
             return fit, [Finding("fewer-workers", cause, remedy)]
-        if len(blocks) < self.workers:
-            cause = (
-                f"There are {self.workers} workers and only {len(blocks)} block(s), which share all"
-                " the threads."
-            )
-            return len(blocks), [Finding("fewer-workers", cause, severity="note")]
+        if count < self.workers:
+            cause = f"For {self.workers} workers there are only {count} block(s), which share all"
+            return count, [Finding("fewer-workers", f"{cause} the threads.", severity="note")]
         return self.workers, []
 
 
 def on_threads(
     blocks: Blocks,
     numbers: Sequence[int],
-    workers: int,
+    crew: Crew,
     memory: float,
     warm: Callable[[Region], Update | None],
     tol: float,
@@ -101,11 +114,15 @@ def on_threads(
     before them, with all the threads and all the `memory`."""
 
     def solved(numbers: Sequence[int], survey: Any = None) -> Steps[None]:
+        workers = min(crew.workers if survey else crew.here, len(numbers))
+        cold = survey is None and tol == 1 and not any(warm(blocks[n][0]) for n in numbers[:1])
+        if cold and crew.helpers and len(numbers) > crew.workers:
+            yield from on_helpers(blocks, numbers, *crew)
+            return
         works = (blocks.solve(n, warm(blocks[n][0]), tol, survey) for n in numbers)
-        alone = min(workers, len(numbers)) <= 1
-        with closing(in_turn(works, min(workers, len(numbers)))) as events:
+        with closing(in_turn(works, workers)) as events:
             for event in events:
-                yield event.value if isinstance(event, Done) else event if alone else Update()
+                yield event.value if isinstance(event, Done) else Update() if workers > 1 else event
 
     plain: list[int] = []
     for _, group in groupby(numbers, blocks.image_of):
@@ -117,52 +134,6 @@ def on_threads(
         else:
             plain += tiles
     yield from solved(plain)
-
-
-def on_file(stack: Stack) -> bool:
-    """Whether the data are read from the stack's file, and so cannot have been changed since."""
-    changeable = isinstance(stack.data, np.ndarray) and stack.data.flags.writeable
-    return stack.path is not None and not changeable
-
-
-@dataclass(frozen=True)
-class Order:
-    """What a worker needs to cut the same blocks. Of data on file, it holds only a placeholder."""
-
-    key: str
-    source: Stack
-    reads: bool
-    recipe: Recipe
-    calibrations: Mapping[int, Calibration]
-    region: Region
-    tiling: Tiling
-    wanted: Collection[str]
-    device: str | None
-    corrects: bool = True
-
-    @classmethod
-    def of(cls, blocks: Blocks, device: str | None) -> Order:
-        plan = blocks.plan
-        source, reads = plan.source, on_file(plan.source)
-        if reads:
-            source = source.replace(data=_Placeholder(source.shape), path=source.path)
-        cut = blocks.region, blocks.tiling, blocks.wanted, device, plan.corrects
-        return cls(uuid.uuid4().hex, source, reads, plan.recipe, plan.calibrations, *cut)
-
-    def blocks(self) -> Blocks:
-        source = self.source
-        if self.reads and source.path:
-            source = source.replace(data=io.read(source.path, lazy=True).data, path=source.path)
-        plan = Plan(source, self.recipe)
-        plan.corrects = self.corrects
-        plan.calibrations.update(self.calibrations)
-        return Blocks(plan, self.region, self.tiling, self.wanted)
-
-
-@dataclass(frozen=True)
-class _Placeholder:
-    shape: tuple[int, ...]
-    dtype = np.dtype(np.float32)
 
 
 _latest: dict[str, Blocks] = {}

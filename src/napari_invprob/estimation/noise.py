@@ -13,6 +13,7 @@ from itertools import zip_longest
 import numpy as np
 from scipy import ndimage, special
 
+from napari_invprob.compute import parallel_map
 from napari_invprob.estimation.sampling import spread
 
 _ORDER = 4  # Of the differences along Y and X. They pass only the corner of the spectrum.
@@ -76,10 +77,12 @@ class NoiseCurve:
     """
 
     def __init__(self, images: Sequence[np.ndarray], fits: Sequence[np.ndarray] = ()) -> None:
-        pairs = [_windows(_without_hot_pixels(i), fit) for i, fit in zip_longest(images, fits)]
+        pixels, given = sum(image.size for image in images), list(zip_longest(images, fits))
+        pairs = parallel_map(
+            lambda one: _windows(_without_hot_pixels(one[0]), one[1]), given, pixels
+        )
         brightness, power = (np.concatenate(part) for part in zip(*pairs, strict=True))
         # A few lit windows in a constant image are a synthetic object, and not noise.
-        pixels = sum(image.size for image in images)
         self.measurable = brightness.size >= max(4, min(_FEWEST_WINDOWS, pixels / 8))
         if not self.measurable:
             return

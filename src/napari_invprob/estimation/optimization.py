@@ -4,6 +4,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from napari_invprob.parallel import side_by_side
 from napari_invprob.steps import Steps
 
 type Point = Mapping[str, float]
@@ -89,16 +90,20 @@ class DerivativeFreeFit:
     def evaluate(self, point: Point) -> Steps[None]:
         self.add(point, (yield from self.residual(point)))
 
+    def evaluate_all(self, points: Sequence[Point]) -> Steps[None]:
+        """They are evaluated side by side."""
+        residuals = yield from side_by_side([self.residual(point) for point in points])
+        for point, residual in zip(points, residuals, strict=True):
+            self.add(point, residual)
+
     def probe(self, steps: Point) -> Steps[None]:
         """Try each of these steps from the best point, on its own."""
         start = self.best
-        for name, step in steps.items():
-            yield from self.evaluate({**start, name: start.get(name, 0) + step})
+        return self.evaluate_all([{**start, k: start.get(k, 0) + v} for k, v in steps.items()])
 
     def walk(self, name: str) -> Steps[None]:
         """Try a step each way from 0, and go on in the better direction while the cost falls."""
-        for sign in (-1, 1):
-            yield from self.evaluate({name: sign})
+        yield from self.evaluate_all([{name: -1}, {name: 1}])
         for size in (2, 3.5, 5.5):
             before = self.best
             if name in before:
@@ -121,8 +126,7 @@ class DerivativeFreeFit:
     def extend(self, probes: Sequence[Point], most: int, least_gain: float) -> Steps[None]:
         """Try further numbers. Unless they lower the cost by `least_gain`, they are forgotten."""
         start, before, count = self.best, self.cost, len(self.points)
-        for probe in probes:
-            yield from self.evaluate({**start, **probe})
+        yield from self.evaluate_all([{**start, **probe} for probe in probes])
         yield from self.descend(most, least_gain / 2)
         if before - self.cost < least_gain:
             del self.points[count:], self.residuals[count:], self.costs[count:]

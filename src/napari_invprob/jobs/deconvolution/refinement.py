@@ -16,13 +16,24 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from napari_invprob.arrays import Shape, binned
+from napari_invprob import devices
+from napari_invprob.arrays import (
+    Array,
+    Shape,
+    at_least,
+    binned,
+    compilable,
+    copy,
+    namespace,
+    to_numpy,
+)
 from napari_invprob.compute import kernel
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.sampling import busiest
 from napari_invprob.estimation.splitting import split_counts
 from napari_invprob.jobs.deconvolution.kernels import Kernels
-from napari_invprob.operators import Crop
+from napari_invprob.operators import Crop, Operator
+from napari_invprob.parallel import side_by_side
 from napari_invprob.psf import Widefield
 from napari_invprob.psf.aberrations import parsed, spelled
 from napari_invprob.psf.base import Sampling
@@ -52,8 +63,10 @@ def refine(
         return (yield from region.residuals(candidate, iterations))[-1]
 
     best, cost = psf, nominal - CLEAR
-    for layered in _by_physics(psf, sampling):
-        if (own := log_misfit((yield from residual(layered.at(region.middle))))) < cost:
+    physical = _by_physics(psf, sampling)
+    left = yield from side_by_side([residual(one.at(region.middle)) for one in physical])
+    for layered, own in zip(physical, map(log_misfit, left), strict=True):
+        if own < cost:
             best, cost = layered, own
     if not psf.depth:
         pupils = Pupils(psf, sampling, region.thickness)
@@ -129,21 +142,23 @@ class CalibrationRegion:
         misfit a smooth function of the PSF, whose slopes count from the region's middle.
         """
         blur = Kernels.of(psf, self.sampling).seen_through(self.view)
-        seen = blur.adjoint(self.measured)
-        rate = (1 / np.maximum(seen, 0.01 * seen.max())).ravel()
+        return devices.or_on_the_processor(lambda: self._path(blur, iterations))
+
+    def _path(self, blur: Operator, iterations: int) -> Steps[list[np.ndarray]]:
         level = np.sum(self.used) / np.sum(self.measured) - self.background
-        x = np.full(blur.in_shape, max(level, 0.01), np.float32)
-        ahead = x.copy()
-        found: list[np.ndarray] = []
+        x = devices.moved(np.full(blur.in_shape, max(level, 0.01), np.float32))
+        measured, used, judge = map(devices.moved, (self.measured, self.used, self.judge))
+        seen, ahead, found = blur.adjoint(measured), copy(x), list[Array]()
+        rate = 1 / at_least(seen, 0.01 * float(namespace(seen).max(seen)))
         for step in range(iterations):
-            expected = np.maximum(blur(ahead), 1e-3) + self.background
-            misfit = self.measured * (self.judge - _stabilised(expected))
+            expected = at_least(blur(ahead), 1e-3) + float(self.background)
+            misfit = measured * (judge - _stabilised(expected))
             # Momentum makes the path ripple, which a running mean takes out.
             found.append(0.7 * found[-1] + 0.3 * misfit if found else misfit)
-            descent = blur.adjoint(self.used / expected - self.measured)
-            _advance(x.ravel(), ahead.ravel(), descent.ravel(), rate, np.float32(step / (step + 3)))
+            descent = blur.adjoint(used / expected - measured)
+            x, ahead = _advanced(x, ahead, descent, rate, step / (step + 3))
             yield
-        return found
+        return list(map(to_numpy, found))
 
 
 def _fast(n: int) -> int:
@@ -151,9 +166,20 @@ def _fast(n: int) -> int:
     return next(m for m in range(n, 0, -1) if scipy.fft.next_fast_len(2 * m, real=True) == 2 * m)
 
 
-def _stabilised(counts: np.ndarray) -> np.ndarray:
+def _stabilised(counts: Array) -> Array:
     """Anscombe's transform, after which the noise has a variance of one."""
-    return 2 * np.sqrt(counts + np.float32(3 / 8))
+    return 2 * namespace(counts).sqrt(counts + 3 / 8)
+
+
+def _advanced(
+    x: Array, ahead: Array, descent: Array, rate: Array, momentum: float
+) -> tuple[Array, Array]:
+    """The next estimate, and the point beyond it at which to take the step after."""
+    if compilable(x):
+        _advance(x.ravel(), ahead.ravel(), descent.ravel(), rate.ravel(), np.float32(momentum))
+        return x, ahead
+    new = at_least(ahead * (1 + rate * descent), 1e-6)
+    return new, new * (1 + momentum * (namespace(x).clip(new / x, 0.2, 2.0) - 1))
 
 
 @kernel

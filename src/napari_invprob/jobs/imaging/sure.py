@@ -34,13 +34,15 @@ from napari_invprob.jobs.imaging.problem import Problem
 from napari_invprob.jobs.sampler import Sampler, kept, kept_steps
 from napari_invprob.metrics.artefacts import Artefacts, artefacts
 from napari_invprob.operators import Operator
+from napari_invprob.parallel import in_step, side_by_side
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange, Solver
-from napari_invprob.steps import Steps, last_of, yielding
+from napari_invprob.steps import Steps, yielding
 
 COUNTING = "Choosing the number of iterations"
 _PERTURBATION = 0.2  # Of the noise. A smaller one would drown in the error of the solver.
 _LOWEST_STEP, _HIGHEST_STEP = -2, 4  # From the first guess. The answer may lie one step beyond.
 _FEWEST_SAMPLES = 400  # On far fewer, the search runs to its end and gives a false warning.
+_FEWEST_FOR_THREADS = 30_000  # Samples of a crop.
 _TOL_FACTOR = 4  # The risk settles sooner than the image does.
 _UNSURE = 1.1  # On the variance. benchmarks/noise_spectra.py shows that it is read so much too low.
 _ONE_PIXEL = 2 / 3  # Of a point's light. Such a PSF passes a third or more at every frequency.
@@ -174,11 +176,11 @@ class Risk:
         objective = self.problem.objective(lam)
         solver = AutoSolver().for_objective(objective)
         limit, tol = solver.limits()
-        # Both solves take the same number of steps, so that their errors cancel in the difference.
         stop = SmallChange(_TOL_FACTOR * tol) | MaxIterations(min(limit, 150))
-        plain = yield from last_of(solver.iterate(objective, starts[0], stop))
-        objective, stop = self.perturbed.objective(lam), MaxIterations(plain.count)
-        perturbed = yield from last_of(solver.iterate(objective, starts[1], stop))
+        leader = solver.iterate(objective, starts[0], stop)
+        follower = solver.iterate(self.perturbed.objective(lam), starts[1], MaxIterations(limit))
+        # Both solves take the same number of steps, so that their errors cancel in the difference.
+        plain, perturbed = yield from side_by_side(in_step(leader, follower), _threads([self]))
         self.solved[lam] = plain, perturbed
         return self.terms(plain, perturbed)
 
@@ -200,18 +202,24 @@ class Risk:
 
 
 def _risks(crops: Crops) -> Steps[list[tuple[Risk, float]]]:
-    risks = []
-    for seed, (whole, weight) in enumerate(crops):
+    def risk(seed: int, whole: Problem[SureModel], weight: float) -> Steps[tuple[Risk, float]]:
         model, data = whole.model.proxy(whole.data)
         problem = replace(whole, data=data, model=model)
-        risks.append((Risk(problem.changed(model=(yield from problem.own_model())), seed), weight))
-    return risks
+        return Risk(problem.changed(model=(yield from problem.own_model())), seed), weight
+
+    works = [risk(seed, *crop) for seed, crop in enumerate(crops)]
+    return side_by_side(works, None if crops[0][0].data.ndim == 3 else 1)
+
+
+def _threads(risks: Sequence[Risk]) -> int | None:
+    """The most threads that pay: on small crops, Python itself takes most of the time."""
+    return 1 if risks[0].problem.data.size < _FEWEST_FOR_THREADS else None
 
 
 def _total(risks: Sequence[tuple[Risk, float]], lam: float) -> Steps[Terms]:
-    total = np.zeros(3)
-    for risk, weight in risks:
-        total += np.multiply(weight, (yield from risk.at(lam)))
+    each, weights = zip(*risks, strict=True)
+    terms = yield from side_by_side([risk.at(lam) for risk in each], _threads(each))
+    total = np.sum(np.array(weights)[:, None] * terms, axis=0)
     # The level of the noise is sure only if it is white, and some frequencies hold nothing else.
     problem = risks[0][0].problem
     sure = problem.channel.spectrum.white and problem.model.kernel.max() < _ONE_PIXEL
