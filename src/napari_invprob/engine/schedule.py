@@ -24,7 +24,7 @@ from napari_invprob.parallel import Done, in_turn
 from napari_invprob.steps import Steps, finished
 
 _PATIENCE_S = 0.5  # Between the pauses at which a run on a cluster can be cancelled.
-_SEVERAL = 8  # Tiles that should fit at once. It is fixed, so the cores do not change the result.
+_SEVERAL = 6  # Tiles that should fit at once. It is fixed, so the cores do not change the result.
 _CALIBRATION = 4e8  # Bytes that calibrating a channel may take.
 _AT_START = 3.5e8  # Bytes that the program has taken when a run begins.
 _ON_A_DEVICE = 3  # Times the memory on the processor: a device has none of the fused kernels.

@@ -56,14 +56,16 @@ class Tiling(NamedTuple):
                 code="seams",
             )
             return tiling
-        while overlap and layout.memory(tiling._tight(layout.axes, whole).tile) > wish:
-            smaller = tiling.shrunk(layout.axes)
-            if not smaller or smaller._too_thin(layout.axes, whole):
+        options = [tiling._tight(layout.axes, whole)]
+        while (smaller := tiling.shrunk(layout.axes)) and not smaller._too_thin(layout.axes, whole):
+            costly = smaller.cover(layout.axes, whole) > _AFFORDABLE
+            size = layout.memory(options[-1].tile)
+            if size < wish / 2 or (costly and not (insist and size > wish)):
                 break
-            if not insist and smaller.cover(layout.axes, whole) > _AFFORDABLE:
-                break
-            tiling = smaller
-        return tiling._tight(layout.axes, whole)
+            options.append((tiling := smaller)._tight(layout.axes, whole))
+        # A solver rounds its grid up, so of similar tiles some waste less than others.
+        fitting = [one for one in options if layout.memory(one.tile) <= wish] or options[-1:]
+        return min(fitting, key=lambda one: one._count(layout.axes, whole) * layout.memory(one.tile))
 
     def shrunk(self, axes: str) -> Tiling | None:
         """With less of the side that wastes the least on its overlaps, if any can be less."""
@@ -81,6 +83,9 @@ class Tiling(NamedTuple):
     def cover(self, axes: str, whole: Shape) -> float:
         """How many times the image's pixels its tiles have."""
         return math.prod(map(sum, self._lengths(axes, whole))) / math.prod(whole)
+
+    def _count(self, axes: str, whole: Shape) -> int:
+        return math.prod(map(len, self._lengths(axes, whole)))
 
     def _lengths(self, axes: str, whole: Shape) -> list[list[int]]:
         spans = self.spans(axes, {a: slice(0, n) for a, n in zip(axes, whole, strict=True)})

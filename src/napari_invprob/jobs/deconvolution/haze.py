@@ -66,8 +66,9 @@ class ThinGrid(NamedTuple):
     ) -> ThinGrid:
         """For data that begin `corner` voxels after the start of a bin."""
         phase = np.mod(corner, factors)
-        bins, least = (-(-(phase + shape + more) // factors) for more in (0, np.array(margins)))
-        grid = [scipy.fft.next_fast_len(n, real=True) for n in least.tolist()]
+        bins = -(-(phase + shape) // factors)
+        least = np.maximum(-(-np.add(shape, margins) // factors), bins).tolist()
+        grid = [scipy.fft.next_fast_len(n, real=axis > 0) for axis, n in enumerate(least)]
         coarse = Crop(grid, bins.tolist())
         start = (np.multiply(coarse.start, factors) + phase).tolist()
         return cls(Crop(np.multiply(grid, factors).tolist(), shape, start), coarse, factors)
