@@ -40,7 +40,9 @@ def mirrored(kind, side, folder):
     if not (file := Path(folder) / f"{kind}-{side}.tif").exists():
         stack, shape = invprob.read(DATA / STACKS[kind][0]), (40, side, side)
         data = np.asarray(stack.data)[*map(slice, shape)]
-        data = np.pad(data, [(0, n - m) for n, m in zip(shape, data.shape, strict=True)], "symmetric")
+        data = np.pad(
+            data, [(0, n - m) for n, m in zip(shape, data.shape, strict=True)], "symmetric"
+        )
         invprob.write(file, invprob.Stack(data, "ZYX", stack.pixel_size_um))
     return file
 

@@ -1,5 +1,6 @@
 """What is settled once for a whole stack: its layout, and the calibration of each channel."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
@@ -38,6 +39,8 @@ class Plan:
         self.calibrations: dict[int, Calibration] = {}
         self.corrects = True
         """Whether faults of lines and planes are undone: not in a run that began without that."""
+        self.guessed = False
+        """Whether it is a `draft`."""
         with findings_to(self.findings.append):
             self.stack = _arranged(Sampler(source, cache=self.cache), recipe=recipe)
             self.layout = self.job.layout(self.sampler(0), self._own)
@@ -64,8 +67,20 @@ class Plan:
         """Whether the data and the instrument are the same."""
         return other.source is self.source and other._acquisition == self._acquisition
 
+    def draft(self, channels: Iterable[int]) -> Plan:
+        """This plan with the job's guesses as the calibrations of these channels, or with none if
+        it has no guess for one. It screens nothing, and its runs are never complete."""
+        draft = copy.copy(self)
+        draft.guessed, draft.findings = True, []
+        with findings_to(lambda _: None):
+            guesses = {c: self.job.draft(draft.sampler(c), self.recipe_of(c)) for c in channels}
+        draft.calibrations = {c: one for c, one in guesses.items() if one}
+        if self.recipe.calibration or len(draft.calibrations) < len(guesses):
+            draft.calibrations = {}
+        return draft
+
     def sampler(self, channel: int) -> Sampler:
-        rules = self.job.screen if self.recipe.screen else None
+        rules = self.job.screen if self.recipe.screen and not self.guessed else None
         response = _response(Sampler(self.stack, channel, self.cache), job=self.job)
         return Sampler(self.stack, channel, self.cache, rules, self.corrects, response)
 

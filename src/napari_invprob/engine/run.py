@@ -83,11 +83,12 @@ class Run:
     @property
     def whole(self) -> bool:
         """Whether it is more than a preview."""
-        return self.store.region == self.plan.layout.region
+        return self.store.region == self.plan.layout.region and not self.plan.guessed
 
     @property
     def complete(self) -> bool:
-        return self.blocks is not None and len(self.done) == len(self.blocks)
+        solved = self.blocks is not None and len(self.done) == len(self.blocks)
+        return solved and not self.plan.guessed
 
     def covers(self, region: Region) -> bool:
         """Whether all the blocks that meet a region are done."""

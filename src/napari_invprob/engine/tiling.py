@@ -65,7 +65,9 @@ class Tiling(NamedTuple):
             options.append((tiling := smaller)._tight(layout.axes, whole))
         # A solver rounds its grid up, so of similar tiles some waste less than others.
         fitting = [one for one in options if layout.memory(one.tile) <= wish] or options[-1:]
-        return min(fitting, key=lambda one: one._count(layout.axes, whole) * layout.memory(one.tile))
+        return min(
+            fitting, key=lambda one: one._count(layout.axes, whole) * layout.memory(one.tile)
+        )
 
     def shrunk(self, axes: str) -> Tiling | None:
         """With less of the side that wastes the least on its overlaps, if any can be less."""

@@ -228,6 +228,11 @@ class Job(Choice):
     def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         return Layout.over(sampler.stack, "YX")
 
+    def draft(self, sampler: Sampler, recipe: Components) -> Calibration | None:
+        """If `calibrate` takes long, a guess for a first picture, from a sampler that screens
+        nothing. It is the same object until the calibration under way has led to a better one."""
+        return None
+
     @abstractmethod
     def calibrate(self, sampler: Sampler, recipe: Components) -> Steps[Calibration]:
         """Learn from the sampler's channel. At each pause yield `None`, or an `Update` that names

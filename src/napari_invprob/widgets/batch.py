@@ -146,7 +146,8 @@ class BatchPanel(Companion):
         if (masks := self.masks.value.strip()) and recipe.job.per_file:
             path = io.parted(files[0])[0].parent / Path(masks).expanduser()
             recipe = recipe.replace(job=recipe.job.replace(**{recipe.job.per_file: path}))
-        resources = Resources(scheduler=self.scheduler.value.strip() or None)
+        device = self.main.device.name if recipe.job.portable else None
+        resources = Resources(scheduler=self.scheduler.value.strip() or None, device=device)
         settings = (
             Path(self.folder.line_edit.value).expanduser(),
             resources,

@@ -35,6 +35,7 @@ from napari_invprob.widgets.controls import (
     row,
 )
 from napari_invprob.widgets.details import Details
+from napari_invprob.widgets.device import DeviceChoice
 from napari_invprob.widgets.layer_settings import LayerSettings, own_recipe
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.readiness import Readiness
@@ -139,7 +140,9 @@ class ReconstructPanel(Panel):
             self.cut_kernels,
         )
         copies = row(self.copy_button, self.methods_button)
-        self.place_form(self.form, extras=[self.cut_button, self.diagnostics, self.costly, copies])
+        self.device = DeviceChoice(self)
+        extras = self.cut_button, self.diagnostics, self.costly, self.device.row, copies
+        self.place_form(self.form, extras=extras)
 
     def _make_footer(self) -> None:
         """It has one height, and each control one place, whatever the job and the state."""
@@ -291,7 +294,7 @@ class ReconstructPanel(Panel):
             sizes = {axis: size / 1000 for axis, size in typed.items() if size}
             own = [layer for results in self.session.kept.values() for layer in results.layers()]
             scales.show_typed(self.viewer, self.source, sizes, own)
-        super().start(work, gently)
+        super().start(self.device.applied(work), gently)
 
     def _solve(self, ask: Ask) -> None:
         recipe, session = self.recipe, self._session(anew=ask is Ask.RUN)
@@ -477,6 +480,7 @@ class ReconstructPanel(Panel):
         self.all_button.visible, self.preview_button.visible = not movie, movie
         self.diagnostics.visible = any(one.shown == "on request" for one in self.job.outputs)
         self.costly.visible = any(one.shown == "costly" for one in self.job.outputs)
+        self.device.suit(self.job)
         self.cut_button.visible = "cutouts" in self.job.views
         if self.session and self.session.job is not self.job:
             self._reset()

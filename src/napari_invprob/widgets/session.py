@@ -9,6 +9,7 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 
+from napari_invprob.engine.drafts import drafted
 from napari_invprob.engine.files import OnDisk, Task
 from napari_invprob.engine.memory import InMemory
 from napari_invprob.engine.plan import Plan
@@ -18,6 +19,7 @@ from napari_invprob.engine.schedule import Resources
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.components.regularizers import Unregularized
 from napari_invprob.jobs.layout import Region
+from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.steps import Steps
 from napari_invprob.widgets import layers, origins
@@ -87,8 +89,10 @@ class Session:
         def steps() -> Steps[None]:
             earlier = self.run
             plan = Plan(self.stack, recipe, earlier.plan if earlier else None)
+            if not (earlier and plan.shares(earlier.plan) and not earlier.plan.guessed):
+                yield from drafted(plan, visible, [RESULT], self._begin)
             region = (yield from calibrating(plan.preview(visible))) if part else None
-            start = earlier.store if warm and earlier else None
+            start = earlier.store if warm and earlier and not earlier.plan.guessed else None
             wanted = shown(self.job, diagnostics, plan.layout.idle, costly)
             store = InMemory(plan, region, wanted, start if isinstance(start, InMemory) else None)
             yield from self._begin(Run(store)).steps(self._looked_at(plan, visible))
@@ -125,7 +129,9 @@ class Session:
 
     def resumed(self, recipe: Recipe) -> Work | None:
         run = self.resumable()
-        if not run or not (self.job.framewise or run.plan.recipe == recipe.resolved()):
+        if not run or run.plan.guessed:
+            return None
+        if not (self.job.framewise or run.plan.recipe == recipe.resolved()):
             return None
         if isinstance(run.store, OnDisk):
             return self.work_to_files(recipe, run.store.paths)
@@ -137,6 +143,8 @@ class Session:
         if not (run := self.run) or not run.blocks:
             return f"{step.stage}…"
         self._show(run, final=False)
+        if run.plan.guessed:
+            return f"{step.stage}… The picture is a first guess."
         total = len(run.blocks)
         which = [f"{min(len(run.done) + 1, total):,} of {total:,}"] * (total > 1)
         details = which + [f"iteration {step.iteration}"] * bool(step.iteration)

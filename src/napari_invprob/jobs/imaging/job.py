@@ -14,14 +14,14 @@ from napari_invprob.jobs.base import Calibration
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.components.constraints import Unconstrained
 from napari_invprob.jobs.components.regularizers import Regularizer, Scales
-from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob
+from napari_invprob.jobs.imaging.models import ForwardModel, ModelledJob, SureModel
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction, Unchanged
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import DEFECTS, RESULT, ImageOutput, Output
-from napari_invprob.jobs.sampler import Sampler, kept_steps
+from napari_invprob.jobs.sampler import Sampler, is_kept, kept, kept_steps
 from napari_invprob.screening import Screen
 from napari_invprob.stack import Stack
-from napari_invprob.steps import Steps, recorded
+from napari_invprob.steps import Steps, finished, recorded
 
 IMAGE = ImageOutput(RESULT, "the result")
 PREDICTED = ImageOutput(
@@ -55,6 +55,7 @@ PHASE = ImageOutput(
     colormap="twilight",
     contrast=(-math.pi, math.pi),
 )
+_COPIED = Unchanged()
 
 
 class ImageJob(ModelledJob):
@@ -150,6 +151,16 @@ class ImageJob(ModelledJob):
             report(finding)
         return calibration
 
+    def draft(self, sampler: Sampler, recipe: Components) -> Calibration | None:
+        """For volumes: the nominal instrument until one is learnt, and the first guess at λ."""
+        if self.passes_through(sampler.stack, sampler.channel):
+            return _COPIED
+        model = self.model_for(sampler)
+        if not (isinstance(model, SureModel) and model.axes == "ZYX"):
+            return None
+        known = is_kept(ImageJob._learnt, self, sampler)
+        return _draft(sampler, finished(self._learnt(sampler)) if known else self, recipe)
+
     def safer(self) -> Iterator[tuple[Self, Finding]]:
         """Ever more cautious settings, for when the result shows an artefact; and what each is."""
         yield from ()
@@ -157,6 +168,11 @@ class ImageJob(ModelledJob):
     @kept_steps
     def _learnt(self, sampler: Sampler) -> Steps[Self]:
         return self.learn(sampler)
+
+
+@kept
+def _draft(sampler: Sampler, job: ImageJob, recipe: Components) -> Reconstruction:
+    return Reconstruction.guess(job, sampler, recipe)
 
 
 def _values(model: ForwardModel, regularizer: Regularizer, shape: Shape) -> float:

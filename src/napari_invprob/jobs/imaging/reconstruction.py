@@ -16,7 +16,7 @@ from napari_invprob.devices import device
 from napari_invprob.errors import warn
 from napari_invprob.estimation.clipping import unclipped
 from napari_invprob.estimation.filling import filled
-from napari_invprob.estimation.noise import is_only_noise
+from napari_invprob.estimation.noise import is_only_noise, without_strays
 from napari_invprob.jobs.base import SOLVING, Calibration, Update, noise_apart
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer, Unregularized
@@ -37,6 +37,7 @@ from napari_invprob.steps import Steps, yielding
 RECOVERING = "Looking for a piecewise-flat image that fits exactly"
 SPLITTING = "Solving halves of the photons, for the noise map"
 SURVEYING = "Solving the far light"
+_GLANCED = 2  # Tiles from which a draft has its noise.
 _MOST_LENIENT = 4.0  # Times the tolerance, for a tile with little contrast.
 _PREDICTED = ("predicted", "reblurred")  # The names under which jobs give H x.
 
@@ -76,6 +77,18 @@ class Reconstruction(Calibration):
     iterations: int | None = None
     """The number of iterations, if it was chosen from the data."""
     rim: Mapping[str, int] = field(default_factory=dict)
+    guessed: bool = False
+    """Whether it is a draft, whose results are not judged."""
+
+    @classmethod
+    def guess(cls, job: ModelledJob, sampler: Sampler, recipe: Components) -> Reconstruction:
+        """From a glance at data that are an image, without any search."""
+        model = job.model_for(sampler)
+        assert isinstance(model, SureModel)
+        tiles = [without_strays(tile) for tile in sampler.tiles(model.axes, most=_GLANCED)]
+        channel = replace(Channel.measure(model, recipe.noise, tiles), empty=False)
+        lam = channel.first_guess(recipe.regularizer)
+        return cls(job, channel, recipe.regularizer, lam, model.overlap, {}, True, guessed=True)
 
     @classmethod
     def of(
@@ -204,8 +217,11 @@ class Reconstruction(Calibration):
             elif self.fades and (usual := self.channel.first_guess(regularizer)):
                 lam *= problem.channel.first_guess(regularizer) / usual
             problem = _solvable(replace(problem, regularizer=regularizer), lam, block)
-            problem = yield from _adapted(problem, block)
+            problem = yield from _adapted(problem, block, self.guessed and self.job)
             last, x = yield from _iterated(problem, lam, block, warm, self.iterations)
+        if self.guessed:
+            yield last._replace(images=_images(problem, x, block))
+            return
         prediction = problem.prediction(x)
         factor = problem.lost_light(prediction) if lam and last.iteration else None
         if factor is not None:
@@ -333,11 +349,12 @@ def _solvable(problem: Problem, lam: float, block: Block) -> Problem:
     return problem.with_data(filled(problem.data))
 
 
-def _adapted(problem: Problem, block: Block) -> Steps[Problem]:
+def _adapted(problem: Problem, block: Block, draft: Hashable) -> Steps[Problem]:
     """The problem with its own model, and any pilot that its regularizer needs. The latest are
-    kept, for the next λ."""
+    kept, for the next λ, but those of a `draft` serve nothing else."""
     recipe, sampler = block.recipe, block.sampler
-    where = *block.position.items(), *block.region.items(), recipe.noise, bool(problem.prior.terms)
+    place = *block.position.items(), *block.region.items()
+    where = place, recipe.noise, bool(problem.prior.terms), draft
     if block.survey is None:
         model = yield from _own_model(sampler, where, problem=problem)
     else:
