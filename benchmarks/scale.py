@@ -1,5 +1,5 @@
-"""Large and long runs, through the command line: `python scale.py frames python tiles volume
-workers kills`."""
+"""Large and long runs, through the command line: `python scale.py frames python volume workers
+kills start_up slurm`. The last needs dask-jobqueue."""
 
 import os
 import resource
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from common import DATA, snr
+from common import DATA
 
 import napari_invprob as invprob
 from napari_invprob.samples.catalogue import SAMPLES
@@ -19,6 +19,7 @@ from napari_invprob.samples.catalogue import SAMPLES
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from helpers import cluster
 
+ROOT = Path(__file__).resolve().parents[1]
 OPTICS = "--fwhm 280 --pixel-size 65"
 
 
@@ -71,26 +72,6 @@ def python():
         print("run(output=...)", count, measured(line))
 
 
-def tiles():
-    def agreement(name, line, *budgets):
-        measured(f"deconvolve {line} --overwrite -o whole.npy")
-        for budget in budgets:
-            process = start(f"deconvolve {line} --overwrite -o tiled.npy --memory {budget}")
-            warned = "seams" in process.communicate()[1]
-            figure = snr(np.load("tiled.npy"), np.load("whole.npy"))
-            print(name, budget, f"{figure:.1f} dB", "(warned of seams)" * warned, flush=True)
-
-    confocal = "--psf confocal --na 1.4 --wavelength 520"
-    agreement("confocal", f"{DATA / 'chromosomes.tif'} {confocal}", "100MB")
-    # The PSF's cone is as wide as the field, so three binned copies stand side by side.
-    nucleus = invprob.read(DATA / "dna_confocal_widefield.tif").data[:44, 1, :, :132]
-    nucleus = nucleus.reshape(22, 2, 65, 2, 66, 2).mean((1, 3, 5), dtype="f4")
-    np.save("nuclei.npy", np.concatenate([nucleus, nucleus[..., ::-1], nucleus], -1))
-    wide = "nuclei.npy --na 0.8 --wavelength 460 --pixel-size 1024 --z-step 1000"
-    agreement("wide-field", wide, "120MB", "40MB")
-    agreement("wide-field, converged", f"{wide} --tol 1e-4 --iterations 1500", "120MB")
-
-
 def volume():
     block = np.tile(SAMPLES["volume"].make().data.data, (1, 16, 16))
     planes = (block[z % len(block)] for z in range(256))
@@ -113,6 +94,48 @@ def workers():
                 measured(f"{warm} b.npy --scheduler {address}")
                 print(count, "worker(s)", measured(f"{line} b.npy --scheduler {address}")[0])
             assert np.array_equal(np.load("local.npy"), np.load("b.npy"))
+
+
+def start_up():
+    for line in ("--version", "--help", f"info {DATA / 'chromosomes.tif'}"):
+        times = []
+        for _ in range(5):
+            before = sum(os.times()[2:4])
+            command = [sys.executable, "-m", "napari_invprob", *line.split()]
+            subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+            times.append(sum(os.times()[2:4]) - before)
+        print(line.split()[0], f"{min(times):.2f} CPU seconds")
+
+
+def slurm():
+    """The manual's script on a small tiled stack, with all its sockets on loopback. A stand-in for
+    `sbatch` runs the first job's own script, with one worker, and leaves the others in the queue."""
+    import dask
+    import dask_jobqueue  # noqa: F401  It brings its defaults, of which some are replaced below.
+
+    Path("sbatch").write_text(
+        '#!/bin/bash\nif mkdir taken 2>/dev/null; then cp "$1" job.sh\n'
+        "setsid bash job.sh >job.log 2>&1 & echo $! >pid; fi\necho Submitted batch job $$\n"
+    )
+    Path("scancel").write_text("#!/bin/bash\nkill -- -$(cat pid) 2>/dev/null && rm pid\ntrue\n")
+    for name in ("sbatch", "scancel"):
+        Path(name).chmod(0o755)
+    os.environ["PATH"] = f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}"
+    invprob.write("stack.tif", invprob.Stack(invprob.read(DATA / "dapi_widefield.tif").data[12:24]))
+    psf = invprob.Widefield(na=1.35, wavelength=461)
+    job = {"name": "deconvolve", "psf": psf, "refine_psf": False}
+    (recipe := invprob.Recipe(job=job, pixel_size=130, z_step=300)).save("recipe.toml")
+    manual = (ROOT / "docs" / "large-data.md").read_text("utf-8")
+    script = manual.split("```python\n")[1].split("```")[0]
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    worker = ["--host", "127.0.0.1", "--no-dashboard"]
+    dask.config.set(
+        {"jobqueue.slurm.scheduler-options": local, "jobqueue.slurm.worker-extra-args": worker}
+    )
+    exec(script.replace('"1GB"', '"45MB"').replace("cores=4, processes=4", "cores=1"), {})
+    here = invprob.run(recipe, "stack.tif", memory="45MB")
+    print(Path("job.sh").read_text())
+    print("equal to the local result:", np.array_equal(invprob.read("sharp.tif").data, here.data))
 
 
 def kills():

@@ -3,7 +3,7 @@
     python benchmarks/tiles.py rims far tolerance
 
 The stacks are blurred by code that shares nothing with the product, and are cut from larger
-specimens. The PSF is the nominal one, and each stack is calibrated once.
+specimens. The PSF is the true one, and each stack is calibrated once.
 """
 
 import sys
@@ -32,13 +32,12 @@ CASES = [
 @cache
 def experiment(kind, name):
     """A calibrated plan, and the truth."""
-    psf, model = vector_psf((47, 127, 127), VOXEL), invprob.Widefield(na=1.4, wavelength=520)
+    psf = vector_psf((47, 127, 127), VOXEL)
     if kind == "confocal":  # With a closed pinhole.
         psf = psf[12:-12, 48:-48, 48:-48] * vector_psf((23, 31, 31), VOXEL, wavelength=484)
-        model = invprob.Confocal(na=1.4, wavelength=520, pinhole=0.2)
     size = tuple(n + 2 * margin for n, margin in zip(SHAPE, MARGIN, strict=True))
     data, truth = photographed(specimen(name, size), psf / psf.sum(), margin=MARGIN)
-    job = {"name": "deconvolve", "psf": model, "refine_psf": False}
+    job = {"name": "deconvolve", "psf": psf}
     plan = Plan(calibrated(data, VOXEL), invprob.Recipe(job=job))
     finished(plan.calibrate(0))
     return plan, truth
@@ -95,7 +94,7 @@ def tolerance():
     print("| microscope | specimen | times the tolerance | iterations | dB |")
     for case in CASES:
         plan, truth = experiment(*case)
-        for factor in (0.25, 1, 2):
+        for factor in (0.5, 1, 2):
             image, count = solved(plan, tol=factor)
             print(f"| {' | '.join(case)} | {factor} | {count} | {snr(image, truth):.2f} |")
 
