@@ -1,0 +1,1 @@
+"""Deconvolution by a trained network. `training/` makes its weights."""
