@@ -13,7 +13,10 @@ from napari_invprob.learned.stages import Exposure, Grid
 
 _AXES = (1, 2, 3)
 # For planes and for volumes: the shapes of a layer and a PSF, and the margins of a patch.
-_SIZES = {False: ((1, 192, 192), (1, 49, 49), (0, 32, 32)), True: ((44, 96, 96), (23, 25, 25), (16, 16, 16))}
+_SIZES = {
+    False: ((1, 192, 192), (1, 49, 49), (0, 32, 32)),
+    True: ((44, 96, 96), (23, 25, 25), (16, 16, 16)),
+}
 
 
 def drawn(volume, count, seed, workers):
@@ -40,7 +43,9 @@ class Simulator:
         self.stock, self.batch, self.device = stock, batch, stock["layers"].device
         self.grid = Grid(shape, tuple(np.add(shape, _SIZES[shape[0] > 1][2]).tolist()))
         self.shape, self.seen = (batch, *shape), (slice(None), *self.grid.window)
-        self.f = [torch.tensor(f, dtype=torch.float32).to(self.device) for f in self.grid.frequencies]
+        self.f = [
+            torch.tensor(f, dtype=torch.float32).to(self.device) for f in self.grid.frequencies
+        ]
 
     def uniform(self, low=0.0, high=1.0):
         return low + (high - low) * torch.rand(self.batch, 1, 1, 1, device=self.device)
@@ -76,9 +81,12 @@ class Simulator:
             envelope = self.pick("envelopes") ** self.chance(0.5)
             weight = self.chance(odds) * self.between(0.08, 1.2) if k else 1
             image = image + weight * envelope * self.pick("layers")
-        # Structures have some size, and those out of focus give a haze that follows them.
-        sharp = self.soft(self.between(0.3, 1.5) * (1 + self.chance(0.12)), self.between(0.4, 2))
-        haze = self.chance(0.6) * self.between(0.1, 2) * self.soft(self.between(1.5, 12))
+        # Labels are grainy. Structures have some size, and those out of focus give a haze.
+        grain = self.chance(0.5) * self.between(0.05, 0.5) * torch.randn_like(image)
+        image = image * grain.exp()
+        size = self.between(0.15, 1.0) * (1 + 2 * self.chance(0.08))
+        sharp = self.soft(size, self.between(0.4, 2.5))
+        haze = self.chance(0.45) * self.between(0.05, 1.5) * self.soft(self.between(1.5, 12))
         image = self.filtered(image, sharp + haze).clamp(min=0)
         image = image / image[self.seen].amax(_AXES, keepdim=True).clamp(min=0.1)
         flat = self.chance(0.04)
@@ -114,7 +122,7 @@ class Simulator:
         """An exposure, its truth, its true transfer function and its typical noise."""
         (truth, flat), (transfer, told) = self.specimen(), self.transfers()
         mean = self.filtered(truth, transfer).clamp(min=0)
-        usual = self.between(4, 600)
+        usual = self.between(6, 1000)
         photons = torch.where(self.uniform() < 0.6, usual, self.between(1, 4000))
         scale = photons / mean[self.seen].amax(_AXES, keepdim=True).clamp(min=0.05)
         truth, mean = scale * truth, scale * mean
@@ -146,7 +154,7 @@ class Simulator:
 
     def defects(self, noise, transfer):
         """Offsets of lines, and hot pixels where the PSF is too wide to give any."""
-        batch, depth, height, width = shape = self.batch, *self.grid.size
+        batch, depth, height, _ = shape = self.batch, *self.grid.size
         rows = torch.randn(batch, depth, height, 1, device=self.device).expand(shape)
         rows = torch.where(self.uniform() < 0.5, rows, rows.mT)
         lines = self.chance(0.08) * self.between(0.08, 0.5) * rows

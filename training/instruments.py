@@ -31,9 +31,9 @@ def psfs(shape, seed):
         return np.float32(kernel / kernel.sum())
 
     true = told = made(widths, aberrations)
-    if (fault := rng.random()) < 0.22:
+    if (fault := rng.random()) < 0.16:
         told = made(widths * rng.uniform(1.05, 1.3), aberrations)
-    elif fault < 0.35:
+    elif fault < 0.3:
         told = made(widths * rng.uniform(0.85, 1.05), aberrations * (rng.random() < 0.5))
     return np.stack([true, told])
 

@@ -38,10 +38,10 @@ class Box:
         return (values - values.mean()) / (values.std() + 1e-20)
 
     def rough(self, scale):
-        return self.field(scale, self.rng.uniform(1, 2.6) + 0.4 * (not self.flat))
+        return self.field(scale, self.rng.uniform(0.7, 2.2) + 0.4 * (not self.flat))
 
     def mottle(self, most=0.7):
-        return np.exp(self.between(0.05, most) * self.rough(self.between(1.5, 30)))
+        return np.exp(self.between(0.05, most) * self.rough(self.between(1, 30)))
 
     def places(self, count):
         """At random, and often in clusters."""
@@ -84,17 +84,17 @@ class Box:
 
 
 def texture(box):
-    return np.exp(box.between(0.2, 1.3) * box.rough(box.between(2, 50)))
+    return np.exp(box.between(0.2, 1.3) * box.rough(box.between(1, 40)))
 
 
 def clumps(box):
-    return np.maximum(box.rough(box.between(1.5, 15)) - box.rng.uniform(-1, 2), 0) ** box.between(
+    return np.maximum(box.rough(box.between(0.8, 15)) - box.rng.uniform(-1, 2), 0) ** box.between(
         0.7, 2
     )
 
 
 def puncta(box):
-    image, spacing, size = 0, box.between(4, 50), box.between(0.3, 2)
+    image, spacing, size = 0, box.between(3, 50), box.between(0.2, 1.6)
     for _ in range(box.rng.integers(1, 4)):
         count = box.count(spacing)
         light = box.rng.lognormal(0, box.rng.uniform(0.1, 1), count)
@@ -119,7 +119,7 @@ def _curves(box, count, length, persistence):
 def filaments(box):
     """Many have gaps, so that the network does not learn to close them."""
     length = box.between(8, 250)
-    count = min(int(box.count(box.between(5, 50)) * 16 / length) + 1, 1500)
+    count = min(int(box.count(box.between(4, 45)) * 16 / length) + 1, 1500)
     places = _curves(box, count, length, box.between(10, 3000))
     grain = box.between(1, 20)
     uneven = ndimage.gaussian_filter1d(box.rng.standard_normal(places.shape[:2]), grain, axis=1)
@@ -128,7 +128,7 @@ def filaments(box):
     if box.chance(0.4):
         cuts = box.rng.random(light.shape) < 1 / box.between(30, 200)
         light *= ~ndimage.maximum_filter1d(cuts, int(box.between(5, 24)), axis=1)
-    image = box.blurred(box.splat(places, light), box.between(0.3, 2.5))
+    image = box.blurred(box.splat(places, light), box.between(0.2, 2))
     if box.chance(0.3):  # Solid tubes, as mitochondria are.
         image = np.tanh(image / np.quantile(image[image > 0], 0.85)) ** 2 * box.mottle(0.4)
     return image
@@ -141,22 +141,22 @@ def rows_of_puncta(box):
     places = _curves(box, count, length, box.between(30, 3000))[:, :: int(box.between(7, 26))]
     places = places + box.live * box.rng.normal(0, box.between(0.1, 2), places.shape)
     light = box.rng.lognormal(0, box.rng.uniform(0.05, 0.7), places.shape[:2])
-    return box.blurred(box.splat(places, light), box.between(0.3, 1.6))
+    return box.blurred(box.splat(places, light), box.between(0.2, 1.4))
 
 
 def membranes(box):
     """The walls between cells, or the meshes of a network."""
-    centres = box.rng.random((box.count(box.between(8, 60)) + 2, 3)) * box.sides * box.live
+    centres = box.rng.random((box.count(box.between(6, 50)) + 2, 3)) * box.sides * box.live
     distances, owners = box.nearest(centres, 2)
     gap = np.diff(distances)[..., 0] / 2
-    walls = np.exp(-((gap / box.between(0.6, 3)) ** box.rng.uniform(1, 2))) * box.mottle()
+    walls = np.exp(-((gap / box.between(0.5, 2.5)) ** box.rng.uniform(1, 2))) * box.mottle()
     inside = box.rng.lognormal(0, 0.7, len(centres))[owners[..., 0]] * box.mottle(0.4)
     return walls + box.chance(0.5) * box.between(0.05, 1.5) * inside
 
 
 def sheets(box):
-    distance = box.distance(box.field(box.between(2.5, 25)) - box.rng.uniform(0, 1.5))
-    return np.exp(-((distance / box.between(0.6, 2.5)) ** 2)) * box.mottle(1)
+    distance = box.distance(box.field(box.between(2, 20)) - box.rng.uniform(0, 1.5))
+    return np.exp(-((distance / box.between(0.5, 2)) ** 2)) * box.mottle(1)
 
 
 def bodies(box):
@@ -164,7 +164,7 @@ def bodies(box):
     scale = box.between(3, 40)
     outline = box.field(scale) + box.between(0.02, 0.4) * box.field(scale / 3)
     distance = box.distance(outline - box.rng.uniform(-0.7, 1.3))
-    image = special.expit(distance / box.between(0.2, 3)) * box.mottle() ** box.chance(0.9)
+    image = special.expit(distance / box.between(0.15, 2)) * box.mottle() ** box.chance(0.9)
     return image + box.chance(0.3) * box.between(0.2, 2) * np.exp(-((distance / 1.5) ** 2))
 
 
@@ -174,7 +174,7 @@ def globules(box):
     count = box.count(radius * box.between(2, 9)) + 1
     distances, owners = box.nearest(box.places(count))
     radii = radius * box.rng.lognormal(0, 0.25, count)[owners]
-    depth, edge = radii - distances, box.between(0.3, 1.5)
+    depth, edge = radii - distances, box.between(0.2, 1.2)
     full = special.expit(depth / edge) * np.maximum(depth / radii, 0.05) ** box.rng.uniform(0, 0.5)
     rim = box.chance(0.35) * box.between(0.5, 5) * np.exp(-((depth / (1.5 * edge)) ** 2))
     return (full + rim) * box.rng.lognormal(0, 0.5, count)[owners] * box.mottle(0.5)
@@ -200,7 +200,7 @@ KINDS = {
     puncta: 4,
     filaments: 6,
     rows_of_puncta: 1.5,
-    membranes: 2,
+    membranes: 2.5,
     sheets: 1,
     bodies: 3,
     globules: 3,

@@ -50,7 +50,9 @@ class Network(layers.Network):
         kernel = self.weights[name].reshape(*taps, x.shape[-1], -1).permute(3, 2, 0, 1)
         kernel = kernel.contiguous(memory_format=torch.channels_last)
         bias, padding = self.weights[name + ".bias"], [n // 2 for n in taps]
-        return functional.conv2d(x.permute(0, 3, 1, 2), kernel, bias, 1, padding).permute(0, 2, 3, 1)
+        return functional.conv2d(x.permute(0, 3, 1, 2), kernel, bias, 1, padding).permute(
+            0, 2, 3, 1
+        )
 
 
 def first_weights(volume):
@@ -200,7 +202,7 @@ def main():
     parser.add_argument("--minutes", type=float, default=math.inf, help="end sooner, after these")
     parser.add_argument("--batch", type=int, default=8, help="planes in a step")
     parser.add_argument("--side", type=int, default=64, help="pixels along a side of each")
-    parser.add_argument("--rate", type=float, default=0.01)
+    parser.add_argument("--rate", type=float, default=0.006)
     parser.add_argument("--layers", type=int, default=2400, help="structures that are drawn")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=os.cpu_count())

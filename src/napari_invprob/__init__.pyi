@@ -9,6 +9,7 @@ from .api import (
     sim,
     tomography,
 )
+from .denoisers import denoiser
 from .errors import InputError, InvprobWarning
 from .extensions import register
 from .io import read, read_points, write
@@ -41,6 +42,7 @@ __all__ = [
     "compare",
     "compressive",
     "deconvolve",
+    "denoiser",
     "find_sources",
     "localize",
     "measure_psf",

@@ -413,6 +413,7 @@ def deconvolve(
     *,
     boundary: str = "unknown",
     refine_psf: bool = True,
+    across_time: bool = False,
     flats: Any = (),
     darks: Any = (),
     camera_maps: Any = (),
@@ -439,13 +440,14 @@ def deconvolve(
             and rings at edges that are not dark.
         refine_psf: Whether to fit a model of the optics to a 3-D stack. The result's `estimates`
             then hold the new `psf`.
+        across_time: Whether each frame of a time-lapse borrows light from its neighbours.
         flats: Images of an even specimen, as an array, a `Stack` or a path; or a list of those,
             with one for each channel.
         darks: Images without light, given in the same way.
         camera_maps: The offset, the variance in the dark and the gain of each pixel.
         noise: How the data scatter, as in "poisson". This and the next three are given as to a
             `Recipe`.
-        regularizer: What a plausible image is like, as in "hessian" or "tv".
+        regularizer: What a plausible image is like, as in "hessian", "tv" or "learned".
         constraint: Which values are allowed, as in "non-negative" or "none".
         solver: The method that finds the result, as in "admm" or "richardson-lucy".
         strength: A factor on the λ chosen from the data. More is smoother, and less is noisier.
@@ -469,6 +471,7 @@ def deconvolve(
             psf=psf,
             boundary=boundary,
             refine_psf=refine_psf,
+            across_time=across_time,
             flats=flats,
             darks=darks,
             camera_maps=camera_maps,

@@ -15,6 +15,7 @@ from napari_invprob.engine.schedule import Resources
 from napari_invprob.errors import InputError
 from napari_invprob.inputs.images import ImageSources
 from napari_invprob.jobs.base import Job
+from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.recipe import Acquisition
 from napari_invprob.settings import Choice, Description, Settings
 
@@ -115,7 +116,7 @@ def _under(field: Description, job: type[Job] | None = None) -> Iterator[Descrip
     elif not (job and field.name in job.ignores):
         yield field
         for option in field.family.alternatives().values() if field.family else ():
-            if not (job and getattr(option, "joins_frames", False) and not job.has_frames):
+            if not (job and issubclass(option, Regularizer)) or job.takes(option):
                 yield from _fields(option)
 
 

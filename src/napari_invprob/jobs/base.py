@@ -12,6 +12,7 @@ from napari_invprob.devices import mover
 from napari_invprob.errors import InputError
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.jobs.components import Components
+from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import Columns, Marks, Output, SourceTable
 from napari_invprob.jobs.sampler import Block, Sampler, Tiled
@@ -149,6 +150,12 @@ class Job(Choice):
     """Whether it solves on the arrays of other libraries."""
     has_frames: ClassVar[bool] = False
     """Whether it can solve the frames of a series together."""
+    deblurs: ClassVar[bool] = False
+    """Whether its model is the blur of a PSF, which is what the network was trained on."""
+
+    @classmethod
+    def takes(cls, kind: type[Regularizer]) -> bool:
+        return (cls.has_frames or not kind.joins_frames) and (cls.deblurs or not kind.trained)
 
     @classmethod
     def option(cls, name: object) -> type[Self]:

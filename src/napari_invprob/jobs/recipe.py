@@ -136,8 +136,15 @@ class Recipe(Components, Acquisition):
 
     def _resolved(self) -> Recipe:
         assert isinstance(self.job, ImageJob)
-        if self.regularizer.joins_frames and not self.job.has_frames:
-            raise InputError(f"The regularizer {self.regularizer} is for tomography. Try tv.")
+        if not self.job.takes(type(self.regularizer)):
+            task = "deconvolution" if self.regularizer.trained else "tomography"
+            raise InputError(f"The regularizer {self.regularizer} is for {task}. Try tv.")
+        if self.regularizer.trained and self.solver.name != "auto":
+            raise InputError("The regularizer 'learned' is its own solver. Use --solver auto.")
+        if self.regularizer.trained and self.noise.robust:
+            raise InputError(
+                "The regularizer 'learned' takes Gaussian or Poisson noise. Use --noise auto."
+            )
         regularizers, constraints, noises = [self.regularizer], [self.constraint], [self.noise]
         if isinstance(self.regularizer, AutoRegularizer):
             regularizers = [Regularizer.choose(name) for name in self.job.regularizers]
@@ -179,8 +186,7 @@ class Recipe(Components, Acquisition):
 
     def regularizers(self) -> list[str]:
         """The names of those that the job takes."""
-        options = Regularizer.options.items()
-        return [name for name, kind in options if self.job.has_frames or not kind.joins_frames]
+        return [name for name, kind in Regularizer.options.items() if self.job.takes(kind)]
 
     def accepts(self, solver: str) -> bool:
         try:

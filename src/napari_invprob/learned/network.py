@@ -55,7 +55,9 @@ class Network:
     def along_z(self, name: str, x: Array) -> Array:
         """Three taps, with zeros beyond the first and last planes."""
         xp, padded, depth = namespace(x), _padded(x, 1), x.shape[1]
-        return self.dense(name, xp.concat([padded[:, k : k + depth, ...] for k in range(3)], axis=-1))
+        return self.dense(
+            name, xp.concat([padded[:, k : k + depth, ...] for k in range(3)], axis=-1)
+        )
 
     def conv(self, name: str, x: Array) -> Array:
         """3 × 3 taps in each plane, with zeros beyond its edges."""

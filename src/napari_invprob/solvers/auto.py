@@ -9,12 +9,22 @@ from napari_invprob.solvers.admm import ADMM
 from napari_invprob.solvers.base import Iterations, Solver, Step, steps_setting, tol_setting
 from napari_invprob.solvers.fista import FISTA
 from napari_invprob.solvers.graduated import ReweightedADMM
+from napari_invprob.solvers.implicit import PlugAndPlay, Stages
 from napari_invprob.solvers.richardson_lucy import AcceleratedRichardsonLucy
 from napari_invprob.solvers.structure import field_of_view, passed_share
 from napari_invprob.solvers.vmlmb import VMLMB
 from napari_invprob.solvers.wiener import Wiener
 
-_FASTEST_FIRST = (Wiener, AcceleratedRichardsonLucy, ADMM, ReweightedADMM, VMLMB, FISTA)
+_FASTEST_FIRST = (
+    Stages,
+    Wiener,
+    AcceleratedRichardsonLucy,
+    PlugAndPlay,
+    ADMM,
+    ReweightedADMM,
+    VMLMB,
+    FISTA,
+)
 # A wide-field volume goes on changing in its missing cone, long after its error has settled.
 # A periodic one has no coarse solve to start from, and needs those iterations.
 _HAZY, _HAZY_TOL = 5e-4, 3e-3
@@ -49,7 +59,7 @@ class AutoSolver(Solver):
                 passed = passed_share(objective.terms) if field_of_view(objective) else 1
                 if kind is ADMM and passed < 1:
                     given.setdefault("tol", _HAZY_TOL if passed < _HAZY else _VOLUME_TOL)
-                return kind(**given)
+                return kind(**given).for_objective(objective)
         return super().for_objective(objective)
 
     def limits(self) -> tuple[int, float]:

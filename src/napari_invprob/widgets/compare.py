@@ -73,7 +73,7 @@ class ComparePanel(Companion):
         self._rows: list[tuple[Column, int, Any]] = []
 
         self.regularizers = Ticks(
-            "Regularizers", Regularizer, ("hessian", "tv", "goods"), [RichardsonLucy]
+            "Regularizers", Regularizer, ("hessian", "learned", "tv", "goods"), [RichardsonLucy]
         )
         self.solvers = Ticks("Solvers", Solver)
         self.methods: Ticks | None = None

@@ -1,5 +1,6 @@
 """What a recipe says besides its job: the noise model, regularizer, constraint, solver and λ."""
 
+from napari_invprob.jobs.components import implicit  # noqa: F401
 from napari_invprob.jobs.components.constraints import Constraint
 from napari_invprob.jobs.components.noise_models import NoiseModel
 from napari_invprob.jobs.components.regularizers import Regularizer

@@ -57,6 +57,8 @@ class Regularizer(Choice):
     noun = "regularizer"
     options: ClassVar[dict[str, type[Regularizer]]] = {}
     joins_frames: ClassVar[bool] = False
+    trained: ClassVar[bool] = False
+    """Whether it is a network that deconvolves. Its λ is a factor on the noise's variance."""
 
     @classmethod
     def spelled(cls, value: Any) -> dict[str, Any]:
@@ -263,6 +265,8 @@ class WeightedSum(Regularizer):
             raise InputError("A sum takes two single regularizers, as in hessian+0.5*l1.")
         if self.first.joins_frames or self.second.joins_frames:
             raise InputError("A regularizer that joins frames cannot be part of a sum.")
+        if self.first.trained or self.second.trained:
+            raise InputError("The regularizer 'learned' cannot be part of a sum. Use it alone.")
 
     def cost(self, shape: Shape, spacing: Spacing, scales: Scales) -> costs.Cost:
         first, second = (part.cost(shape, spacing, scales) for part in (self.first, self.second))

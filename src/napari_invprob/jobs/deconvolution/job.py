@@ -18,15 +18,18 @@ from napari_invprob.estimation.sampling import inner_spans, middles
 from napari_invprob.inputs import camera
 from napari_invprob.inputs.images import Images
 from napari_invprob.jobs.base import Update
+from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.deconvolution.blur import Blur
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.jobs.deconvolution.refinement import CalibrationRegion, binning, refine
 from napari_invprob.jobs.deconvolution.spectrum import fitting_width, seen_sigma
-from napari_invprob.jobs.imaging.job import IMAGE, NOISE_MAP, PREDICTED, RESIDUAL, ImageJob
+from napari_invprob.jobs.imaging.job import IMAGE, NOISE_MAP, PREDICTED, PRIOR, RESIDUAL, ImageJob
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.imaging.reconstruction import Reconstruction
+from napari_invprob.jobs.layout import Layout
 from napari_invprob.jobs.outputs import DEFECTS, Outcome, Summary
 from napari_invprob.jobs.sampler import Sampler
+from napari_invprob.learned.restoration import check_psf
 from napari_invprob.psf import PSF, Airy, Widefield
 from napari_invprob.psf.aberrations import notable
 from napari_invprob.psf.base import Sampling
@@ -69,7 +72,7 @@ class Deconvolution(ImageJob):
     name = "deconvolve"
     label = "Deconvolution"
     suffix = "deconvolved"
-    portable = evenly_lit = True
+    portable = evenly_lit = deblurs = True
     lockable = ("psf", "refine_psf", "psf_scale")
     views = ("profile", "psf")
     outputs = (
@@ -77,6 +80,7 @@ class Deconvolution(ImageJob):
         replace(PREDICTED, name="reblurred", help="the result, blurred again", title="re-blurred"),
         RESIDUAL,
         NOISE_MAP,
+        PRIOR,
         Summary("psf", "the PSF that was used", _psf_used, title="PSF", shown="never"),
         DEFECTS,
     )
@@ -98,6 +102,13 @@ class Deconvolution(ImageJob):
         advanced=True,
         gt=0,
         le=1,
+    )
+    across_time: bool = setting(
+        False,
+        "Across time",
+        "Let each frame borrow light from the three before and after it, where they agree with it"
+        " within the noise. It follows motion and bleaching.",
+        axis="T",
     )
     boundary: Literal["unknown", "periodic"] = setting(
         "unknown",
@@ -145,6 +156,26 @@ class Deconvolution(ImageJob):
     @classmethod
     def suggested(cls, stack: Stack) -> dict[str, Any]:
         return {"psf": "auto"}
+
+    @property
+    def borrows_light(self) -> bool:
+        return self.across_time
+
+    def instrument(self) -> Self:
+        return self.replace(across_time=False)
+
+    def layout(self, sampler: Sampler, recipe: Components) -> Layout:
+        stack = sampler.stack
+        if self.across_time and stack.sizes.get("T", 1) < 2:
+            raise InputError(
+                f"--across-time needs a time-lapse, and {stack.name} has the axes {stack.axes}."
+                " Name them with --axes, as in TYX, or leave it out."
+            )
+        for channel in range(stack.channels if recipe.regularizer.trained else 0):
+            model = self.model_for(sampler.of(channel))
+            assert isinstance(model, Blur)
+            check_psf(model.kernel)
+        return super().layout(sampler, recipe)
 
     def arranged(self, stack: Stack, named: bool) -> Stack:
         if said := _earlier_deconvolution(stack.metadata):

@@ -23,6 +23,7 @@ from napari_invprob.screening import Screen
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, finished, recorded
 
+_NETWORK = 70  # Values for each voxel, at the peak. benchmarks/learned.py measures it.
 IMAGE = ImageOutput(RESULT, "the result")
 PREDICTED = ImageOutput(
     "predicted",
@@ -46,6 +47,13 @@ NOISE_MAP = ImageOutput(
     title="noise",
     shown="costly",
     colormap="viridis",
+)
+PRIOR = ImageOutput(
+    "prior",
+    "the size of the detail that rests on the learned prior, and not on the data",
+    visible=False,
+    colormap="magenta",
+    needs="--regularizer learned",
 )
 PHASE = ImageOutput(
     "phase",
@@ -130,7 +138,8 @@ class ImageJob(ModelledJob):
             bool(models[0].overlap),
             np.complex64 if models[0].gives_complex else np.float32,
             preview=600_000,
-            idle=() if self.gives_complex(recipe) else (PHASE.name,),
+            idle=[PHASE.name] * (not self.gives_complex(recipe))
+            + [PRIOR.name] * (not recipe.regularizer.trained),
             noun="pixel" if models[0].aligned else "measurement",
             sparse=DEFECTS not in self.outputs,
         )
@@ -178,6 +187,8 @@ def _draft(sampler: Sampler, job: ImageJob, recipe: Components) -> Reconstructio
 def _values(model: ForwardModel, regularizer: Regularizer, shape: Shape) -> float:
     """About how many values a solver keeps for data of this shape."""
     model = model.for_region(shape)
+    if regularizer.trained:
+        return _NETWORK * math.prod(model.unknown_shape)
     toy = (4,) * len(model.unknown_shape)
     prior = regularizer.cost(toy, model.spacing, Scales(1.0, 1.0, 1.0)).terms
     unknown = model.solved_shape() if prior else model.unknown_shape

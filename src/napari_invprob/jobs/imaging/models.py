@@ -206,6 +206,11 @@ class HeldOutModel(ForwardModel):
 class ModelledJob(Job):
     """A job that has a forward model."""
 
+    @property
+    def borrows_light(self) -> bool:
+        """Whether each frame is merged with its neighbours in time. Its model is a `SureModel`."""
+        return False
+
     @abstractmethod
     def model(self, stack: Stack, channel: int) -> ForwardModel:
         """The instrument. Before `learn` it may be a nominal one, of the right axes and sizes."""

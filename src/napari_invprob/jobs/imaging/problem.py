@@ -1,7 +1,7 @@
 """One image's objective, from the components that a recipe names."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +13,7 @@ from napari_invprob.arrays import Array, to_numpy
 from napari_invprob.costs import Cost, KullbackLeibler, LeastSquares
 from napari_invprob.costs.censored import Censored
 from napari_invprob.costs.data_term import DataTerm
+from napari_invprob.costs.implicit import Unrolled
 from napari_invprob.devices import mover
 from napari_invprob.estimation.filling import filled
 from napari_invprob.estimation.noise import NoiseLevel
@@ -20,6 +21,8 @@ from napari_invprob.jobs.components.constraints import Constraint, Positive, Unc
 from napari_invprob.jobs.components.regularizers import Regularizer
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.models import ForwardModel, SureModel
+from napari_invprob.learned.restoration import Restoration
+from napari_invprob.learned.stages import STAGES, Estimate
 from napari_invprob.operators import Map, RealValued
 from napari_invprob.screening.response import Response
 from napari_invprob.solvers import MLEM, AutoSolver, Solver
@@ -88,7 +91,7 @@ class Problem[M: ForwardModel]:
     def own_model(self) -> Steps[M]:
         """The model for these very data. Without a regularizer the path of the solver is the
         method, so that keeps the plain one."""
-        if not self.prior.terms:
+        if self.regularizer.trained or not self.prior.terms:
             return self.model
         return (yield from self.model.for_signal(self.signal, self.exact))
 
@@ -185,7 +188,23 @@ class Problem[M: ForwardModel]:
         return self.constraint.cost(float(self.offset))
 
     @cached_property
+    def restoration(self) -> Restoration:
+        """The problem as the trained network takes it."""
+        assert isinstance(self.model, SureModel)
+        precision = self.measured * np.float32(1 if self.precision is None else self.precision)
+        saturated = np.asarray(False if self.saturated is None else self.saturated)
+        known = self.model.kernel, self.noise, self.channel.spectrum
+        return Restoration(self.signal, precision, saturated, *known, self.moved)
+
+    @cached_property
     def prior(self) -> Cost:
+        if self.regularizer.trained:
+
+            def stages(lam: float) -> Iterator[tuple[Array, Estimate]]:
+                for estimate in self.restoration.estimates(lam):
+                    yield self.moved(self.model.unknown(estimate.image)), estimate
+
+            return Unrolled(stages, STAGES + 1)
         scales = replace(self.channel.scales, pilot=self.pilot)
         return self.regularizer.cost(self.model.unknown_shape, self.model.spacing, scales)
 

@@ -20,6 +20,7 @@ from napari_invprob.estimation.noise import is_only_noise, without_strays
 from napari_invprob.jobs.base import SOLVING, Calibration, Update, noise_apart
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.components.regularizers import AutoRegularizer, Regularizer, Unregularized
+from napari_invprob.jobs.imaging.across_time import BORROWING, lam_factor, with_neighbours
 from napari_invprob.jobs.imaging.channel import Channel
 from napari_invprob.jobs.imaging.criterion import Criterion
 from napari_invprob.jobs.imaging.held_out import HeldOut
@@ -30,6 +31,7 @@ from napari_invprob.jobs.imaging.verdict import judged, noise_map, tell_resoluti
 from napari_invprob.jobs.layout import shape_of
 from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.sampler import Block, Sampler, Tiled, latest_steps
+from napari_invprob.learned.stages import Estimate
 from napari_invprob.screening import Defect
 from napari_invprob.solvers import AutoSolver, Iterate, MaxIterations, SmallChange
 from napari_invprob.steps import Steps, yielding
@@ -121,7 +123,7 @@ class Reconstruction(Calibration):
 
     def survey(self, image: Tiled) -> Steps[tuple[Any, Shape]] | None:
         """The model's survey, and the corner of the region that it is of."""
-        if self.regularizer == Unregularized():
+        if self.regularizer == Unregularized() or image.recipe.regularizer.trained:
             return None
         criterion = criterion_for(self.job, image.sampler, image.recipe)
         corner = tuple(part.start for part in image.region.values())
@@ -216,6 +218,10 @@ class Reconstruction(Calibration):
                 lam *= recipe.strength
             elif self.fades and (usual := self.channel.first_guess(regularizer)):
                 lam *= problem.channel.first_guess(regularizer) / usual
+            if self.job.borrows_light:
+                problem = yield from yielding(Update(BORROWING), with_neighbours(problem, block))
+                if recipe.lam is None and not regularizer.trained:
+                    lam *= lam_factor(problem)
             problem = _solvable(replace(problem, regularizer=regularizer), lam, block)
             problem = yield from _adapted(problem, block, self.guessed and self.job)
             last, x = yield from _iterated(problem, lam, block, warm, self.iterations)
@@ -236,6 +242,8 @@ class Reconstruction(Calibration):
         if "residual" in block.wanted:
             diagnostics["residual"] = problem.residual(prediction)
         images = {n: np.nan_to_num(v) for n, v in diagnostics.items() if n in block.wanted}
+        if "prior" in block.wanted:
+            images["prior"] = _resting_on_prior(problem, last)
         if "noise-map" in block.wanted:
             images["noise-map"] = yield from self._noise_map(problem, lam, block)
         image = _images(problem, x, block, factor)
@@ -274,6 +282,14 @@ def _images(
         return {RESULT: image} | ({"phase": np.angle(image)} if phase else {})
 
     return make
+
+
+def _resting_on_prior(problem: Problem, last: Update) -> np.ndarray:
+    """Zero if the network has not run, as on an image of noise alone."""
+    estimate = last.state[1].state if last.state else None
+    if not isinstance(estimate, Estimate):
+        return np.zeros(problem.data.shape, np.float32)
+    return problem.restoration.resting_on_prior(estimate)
 
 
 def _flat(problem: Problem) -> np.ndarray | None:
@@ -352,9 +368,11 @@ def _solvable(problem: Problem, lam: float, block: Block) -> Problem:
 def _adapted(problem: Problem, block: Block, draft: Hashable) -> Steps[Problem]:
     """The problem with its own model, and any pilot that its regularizer needs. The latest are
     kept, for the next λ, but those of a `draft` serve nothing else."""
+    if problem.regularizer.trained:
+        return problem
     recipe, sampler = block.recipe, block.sampler
     place = *block.position.items(), *block.region.items()
-    where = place, recipe.noise, bool(problem.prior.terms), draft
+    where = place, recipe.noise, problem.precision is None, bool(problem.prior.terms), draft
     if block.survey is None:
         model = yield from _own_model(sampler, where, problem=problem)
     else:
