@@ -124,7 +124,8 @@ class Problem[M: ForwardModel]:
         """How many pixels are too low to be photon counts, and so are taken as none."""
         if not self.noise.gain:
             return 0
-        return int(np.count_nonzero(self.data < self.noise.offset - self.background))
+        slack = self.channel.automatic * self.noise.gain / 2  # A fitted offset errs by so much.
+        return int(np.count_nonzero(self.data < self.noise.offset - self.background - slack))
 
     @property
     def cut_off(self) -> bool:
