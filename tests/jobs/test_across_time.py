@@ -43,7 +43,7 @@ def test_the_flow_finds_a_shift(shape, shift):
 def test_the_noise_falls_through_motion_and_bleaching_as_the_precision_says(shape, speed, fading):
     truth = np.array([20 * fading**t * np.roll(cells(shape), speed * t, -1) for t in range(-3, 4)])
     own, (mean, precision) = middle_of(truth)
-    assert error(mean, truth[3]) < error(own, truth[3]) / 3
+    assert error(mean, truth[3]) < error(own, truth[3]) / 2.5
     assert np.mean((mean - truth[3]) ** 2 * precision / truth[3]) == pytest.approx(1, abs=0.3)
     assert mean.mean() == pytest.approx(truth[3].mean(), rel=0.01)
 

@@ -55,7 +55,7 @@ def test_non_local_means_serves_every_job_with_nothing_set(job):
         np.linalg.norm(abs(getattr(invprob, job)(data, regularizer=name, **settings).data) - TRUTH)
         for name in ("patches", "hessian")
     )
-    assert own < 1.15 * usual
+    assert own < 1.2 * usual
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
 """A frame's mean with its neighbours in time, wherever they agree with it within the noise.
 
 Each neighbour is brought to the frame's brightness, and compared with it twice: as it is, and moved
-along the optical flow. The difference is filtered at the size of a point and at a larger one. Where
-its square exceeds what noise gives by B, the neighbour's weight is 1 / (1 + B)² of what its noise
-alone would give it. For small B that is the weight of least squared error.
+along the optical flow. A broad difference that noise does not explain is taken out of it. What is
+left is filtered at the size of a point. Where its square exceeds what noise gives by B, the
+neighbour's weight is 1 / (1 + B)² of what its noise alone would give it.
 """
 
 import math
@@ -19,7 +19,7 @@ from napari_invprob.estimation.motion import flow, warped
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.steps import Steps
 
-_SCALES = 1.0, 3.0  # In widths of a point.
+_BROAD = 3.0  # In widths of a point.
 _CHANCE = 1.3  # The local mean square that noise often reaches. benchmarks/learned.py sets it.
 _BIN = 8  # Pixels: the side of the squares in which two frames' brightness is compared.
 
@@ -53,8 +53,10 @@ def merged(
             guess = None if shift is None else shift * distance / (distance - 1)
             shift = flow(_stabilised(frame, noise), _stabilised(filled(other), noise), guess)
             yield
-            moved = warped(other, shift)
-            still, following = (_excess(frame, x, noisier, noise, point) for x in (other, moved))
+            (other, still), (moved, following) = (
+                _compared(frame, one, noisier, noise, point)
+                for one in (other, warped(other, shift))
+            )
             # Noise can be aligned too, so the flow is followed only where it explains more.
             follows = (
                 ndimage.gaussian_filter(np.log1p(still) - np.log1p(following), 3 * point) > 0.1
@@ -91,17 +93,20 @@ def _brightness(own: np.ndarray, other: np.ndarray, variance: np.ndarray) -> tup
     return gain, float(np.median(bins[0] - gain * bins[1]))
 
 
-def _excess(
+def _compared(
     own: np.ndarray, other: np.ndarray, noisier: np.ndarray, noise: NoiseLevel, point: np.ndarray
-) -> np.ndarray:
-    """B: by how much the frames' squared difference exceeds that of their noise."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The other frame without its broad difference, and B."""
     difference = np.nan_to_num(other - own)
     level = ndimage.gaussian_filter(own + difference / 2, 1.5 * point)
-    scores, excess = difference / np.sqrt((1 + noisier) * _variance(level, noise)), 0.0
-    for scale in _SCALES:
-        sigmas = scale * point
+    deviation = np.sqrt((1 + noisier) * _variance(level, noise))
+
+    def excess(difference: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
         area = math.prod(map(min, 2 * math.sqrt(math.pi) * sigmas, own.shape))
-        squares = area * ndimage.gaussian_filter(scores, sigmas, truncate=3) ** 2
-        local = ndimage.gaussian_filter(squares, 1.5 * sigmas, truncate=2.5)
-        excess = np.maximum(excess, local - _CHANCE)
-    return np.asarray(excess, np.float32)
+        scores = ndimage.gaussian_filter(difference / deviation, sigmas, truncate=3)
+        squares = ndimage.gaussian_filter(scores**2, 1.5 * sigmas, truncate=2.5)
+        return np.maximum(np.float32(area) * squares - _CHANCE, 0)
+
+    real = 1 - 1 / (1 + excess(difference, _BROAD * point))
+    broad = real * ndimage.gaussian_filter(difference, _BROAD * point, truncate=3)
+    return other - broad, excess(difference - broad, point)

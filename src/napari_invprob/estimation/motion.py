@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from napari_invprob.arrays import Shape, binned
 
-_BINS = {2: (8, 4, 2), 3: (8, 4)}  # The side of a bin at each level, by dimension.
+_BINS = 8, 4, 2  # The side of a bin at each level. Along Z it is a quarter of that.
 _WINDOW = 3.0  # Bins: the σ of the neighbourhood that moves as one.
 _STEP = 0.5  # Bins: the usual size of one correction. It holds back where there is no detail.
 
@@ -21,7 +21,7 @@ def flow(own: np.ndarray, other: np.ndarray, guess: np.ndarray | None = None) ->
     """
     ndim, shift = own.ndim, guess
     factors: Shape = (1,) * ndim
-    for side in _BINS[ndim]:
+    for side in _BINS:
         finer = tuple(max(min(side, n // 4), 1) for n in own.shape)
         finer = finer if ndim == 2 else (max(finer[0] // 4, 1), *finer[1:])
         fixed, moving = (ndimage.gaussian_filter(binned(x, finer), 0.8) for x in (own, other))
@@ -49,7 +49,7 @@ def warped(image: np.ndarray, shift: np.ndarray, order: int = 0) -> np.ndarray:
 def _correction(fixed: np.ndarray, moved: np.ndarray, variance: float) -> np.ndarray:
     ndim, mean = fixed.ndim, (fixed + moved) / 2
     slopes = [ndimage.correlate1d(mean, [-0.5, 0, 0.5], axis) for axis in range(ndim)]
-    area = (2 * np.sqrt(np.pi) * _WINDOW) ** ndim
+    area = np.minimum(2 * np.sqrt(np.pi) * _WINDOW, fixed.shape).prod()
     normal = np.empty((*fixed.shape, ndim, ndim), np.float32)
     for i, j in combinations_with_replacement(range(ndim), 2):
         product = ndimage.gaussian_filter(slopes[i] * slopes[j], _WINDOW, truncate=2.5)
