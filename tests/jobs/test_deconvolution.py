@@ -39,7 +39,7 @@ def test_lam_is_that_of_equation_11():
 def offered():
     choices = product(("gaussian", "poisson"), recipe().regularizers(), ("non-negative", "none"))
     for noise, regularizer, constraint in choices:
-        if regularizer != "auto":
+        if regularizer not in ("auto", "learned"):  # The network minimises no objective.
             yield {
                 "noise": noise,
                 "regularizer": regularizer.replace("tvp", "tvp1"),

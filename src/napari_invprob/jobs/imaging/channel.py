@@ -111,7 +111,7 @@ class Channel:
 
     def first_guess(self, regularizer: Regularizer) -> float:
         """The search refines it."""
-        return self.lam * regularizer.unit(self.scales)
+        return 1.0 if regularizer.trained else self.lam * regularizer.unit(self.scales)
 
 
 def _below_zero(level: float) -> Finding:

@@ -131,7 +131,7 @@ class Criterion[M: ForwardModel](ABC):
         if recipe.lam is not None or not (channel.first_guess(candidates[0]) and recipe.strength):
             return Selection(candidates[0], 0.0)
         if candidates[0].trained:
-            return Selection(candidates[0], 1.0)
+            return Selection(candidates[0], channel.first_guess(candidates[0]))
         proxies = tuple(candidates) if len(candidates) > 1 else (candidates[0].proxy(),)
         proxy, lam = yield from self._searched(sampler, proxies)
         winner = candidates[proxies.index(proxy)]
