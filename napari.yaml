@@ -106,7 +106,8 @@ contributions:
       filename_patterns:
         ["*.nd2", "*.czi", "*.lif", "*.oib", "*.oif", "*.dv", "*.r3d", "*.ims", "*.dcm", "*.dicom",
          "*.ima", "*.companion.ome", "*.stk", "*.mat", "*.npy", "*.npz", "*.h5", "*.hdf5", "*.nxs",
-         "*.nx", "*.mrd", "*.cfl", "*.fits", "*.fit", "*.fts", "*.fits.gz", "*.fits.fz", "*.fit.fz",
+         "*.nx", "*.mrd", "*.cfl", "*.hs", "*.hv", "*.s.hdr", "*.v.hdr", "*.a.hdr", "*.l.hdr",
+         "*.n.hdr", "*.fits", "*.fit", "*.fts", "*.fits.gz", "*.fits.fz", "*.fit.fz",
          "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.preali", "*.map.gz", "*.mrc.gz",
          "*.nii", "*.nii.gz"]
   widgets:

@@ -14,10 +14,12 @@ import spots_on_cells
 from gate_scores import agreement, correlation, decibels, f1, light, molecules
 from matplotlib.image import imread
 from scipy import ndimage
+from skimage.data import camera
 from skimage.filters import threshold_otsu
 
 import napari_invprob as invprob
 from napari_invprob import cli
+from napari_invprob.operators import Projector
 from napari_invprob.samples import catalogue
 from napari_invprob.simulate import brain, cylinder
 
@@ -109,6 +111,14 @@ def sample(name, trial):
         for tissue in ("cortex", "arteries"):
             inside = brain.tissues(2 * n)[tissue].reshape(n, 2, n, 2).mean(axis=(1, 3)) > 0.7
             scores[f"{tissue} dB"] = decibels(image[:, inside], truth[:, inside])
+        np.savetxt(
+            table := trial.folder / "blood.csv", np.transpose(brain.plasma()), header="time plasma"
+        )
+        slopes = (
+            invprob.parametric_maps(one, input_function=table)[0].data
+            for one in (result, made.truth)
+        )
+        scores["Patlak dB"] = decibels(*slopes)
     return scores
 
 
@@ -349,10 +359,29 @@ def fan(trial):
 
 
 def pet(trial):
-    prompts = np.load(DATA / "tomography/pet_mmr.npz")["prompts"]
-    result = trial.run("tomography", prompts).data
-    trial.show(prompts, result)
-    return {"light": result.mean(dtype=float)}
+    """The prompts alone. The gaps that are not found draw rings, which miss the live bins."""
+    stored = np.load(DATA / "tomography/pet_mmr.npz")
+    kept = np.random.default_rng(0).binomial(stored["prompts"], 0.5)
+    result = trial.run("tomography", kept, f"--predicted {trial.path('predicted.npy')}").data
+    live, predicted = stored["live"] > 0, np.load(trial.folder / "predicted.npy")
+    trial.show(kept, result)
+    held = decibels(predicted[live], (stored["prompts"] - kept)[live])
+    return {"light": result.mean(dtype=float), "held-out dB": held}
+
+
+def zubal(trial):
+    """From its file, on coarse pixels around the head. The file lacks its corrections."""
+    flags = "--sinogram-shape 210 249 --size 48 --bin-width 0.5"
+    return scan("tomography", "tomography/zubal_dynamic_proj20.mat", trial, flags)
+
+
+def clean_ct(trial):
+    """A photograph four times as fine as the result, from many views with next to no noise."""
+    fine = camera()[::2, ::2] / 255 * (np.hypot(*np.ogrid[-128:128, -128:128]) < 124)
+    views = Projector(fine.shape, np.arange(120) * 1.5, 64, 4)(fine) / 4
+    result = trial.run("tomography", views + np.random.default_rng(0).normal(0, 0.04, views.shape))
+    trial.show(result.data)
+    return {"dB": decibels(result.data, fine.reshape(64, 4, 64, 4).mean(axis=(1, 3)))}
 
 
 def held_out_mri(trial):
@@ -396,6 +425,7 @@ def thick_cell(trial):
 FLATS = "--flats {data}/faults/ct_flats.npy --darks {data}/faults/ct_darks.npy"
 for command, file, settings in (
     ("tomography", "tomography/tomopy_tooth.h5", {}),
+    ("tomography", "tomography/smalllong.hs", {}),
     ("tomography", "tomography/wood_360.tif", {}),
     ("tomography", "tomography/neutron_360_raw.tif", {}),
     ("tomography", "faults/ct_full_turn.npy", {"truth": "faults/ct_truth.npy"}),
@@ -419,6 +449,8 @@ for command, file, settings in (
     case(f"{command}/{group}/{Path(file).stem}", scan, command, file, **settings)
 case("tomography/real/htc_fan", fan)
 case("tomography/real/pet_mmr", pet)
+case("tomography/real/zubal_dynamic", zubal)
+case("tomography/sample/clean_ct", clean_ct)
 case("compressive/real/brain_8coil", held_out_mri)
 case("sim/real/microtubules_bright", microtubules, "bright")
 case("sim/real/microtubules_dim", microtubules, "dim")

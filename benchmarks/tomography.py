@@ -1,9 +1,11 @@
-"""Tomography: `python tomography.py paper smooth projector ct real`."""
+"""Tomography: `python tomography.py paper smooth patlak projector ct real`."""
 
 import resource
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import scipy.io
@@ -20,7 +22,7 @@ from napari_invprob.operators import Projector
 from napari_invprob.samples.catalogue import Brain
 from napari_invprob.simulate import brain
 from napari_invprob.simulate.cartoons import shepp_logan
-from napari_invprob.solvers import MLEM
+from napari_invprob.solvers import MLEM, OSEM
 
 FOLDER = DATA.parent / "tomography"
 
@@ -102,6 +104,47 @@ def paper():
 
 def smooth():
     contest(*icbm(), with_fbdr=False)
+
+
+def patlak():
+    """The error of Patlak's slope beside MLEM and OSEM, whose iterations and smoothing are tuned.
+    It also draws the picture of pet.md."""
+    scan, table = Brain(seed=7).record(), Path(tempfile.mkdtemp()) / "plasma.csv"
+    np.savetxt(table, np.transpose(brain.plasma())[::10], header="time plasma")
+
+    def slope(series):
+        return invprob.parametric_maps(scan.truth.replace(data=series), input_function=table)[
+            0
+        ].data
+
+    truth, maps = (
+        slope(scan.truth.data),
+        {"default": slope(invprob.run(scan.recipe, scan.data).data)},
+    )
+
+    def error(image):
+        return np.sum((image - truth) ** 2) / np.sum(truth**2)
+
+    model = problem_of(scan.data, scan.recipe).model
+    objective = KullbackLeibler(scan.data.data) @ model.operator + NonNegative()
+    for name, solver, every in (("MLEM", MLEM(iterations=60), 4), ("OSEM", OSEM(iterations=8), 1)):
+        steps = solver.iterate(objective, np.full_like(scan.truth.data, scan.truth.data.mean()))
+        plain = [slope(step.x) for step in steps if not step.count % every]
+        smoothed = (ndimage.gaussian_filter(one, s) for one in plain for s in np.arange(1, 6, 0.25))
+        maps |= {name: min(plain, key=error), f"smoothed {name}": min(smoothed, key=error)}
+    print({name: round(float(error(image)), 4) for name, image in maps.items()})
+    prompts = np.load(FOLDER / "pet_mmr.npz")["prompts"]
+    shown = {"prompts": prompts, "their slice": invprob.tomography(prompts).data[40:165, 40:165]}
+    shown |= {f"Patlak, {name}": maps[name] for name in ("smoothed OSEM", "default")}
+    figure = Figure(figsize=(11, 2.6), layout="constrained")
+    for axes, (title, image) in zip(
+        figure.subplots(1, 5), (shown | {"truth": truth}).items(), strict=True
+    ):
+        axes.imshow(
+            image, "magma", vmin=0, vmax=truth.max() if image.shape == truth.shape else None
+        )
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig("../docs/pet.png", dpi=90)
 
 
 def projector():

@@ -26,6 +26,7 @@ from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.jobs.sim import SIM
 from napari_invprob.jobs.sources import SourceFinding
 from napari_invprob.jobs.tomography import Tomography
+from napari_invprob.jobs.tomography.kinetics import Kinetics
 from napari_invprob.points import Points
 from napari_invprob.psf import Gaussian
 from napari_invprob.psf.measurement import BeadSettings, measure_beads, psf_stack
@@ -352,6 +353,26 @@ def tomography(data: Any, *, threads: int | None = None, **settings: Any) -> Sta
     1.0
     """
     return run(_recipe(Tomography, settings), data, threads=threads)
+
+
+def parametric_maps(series: Any, **settings: Any) -> tuple[Stack, Stack]:
+    """Patlak's or Logan's line in each voxel of a dynamic PET series, as `invprob kinetics` does.
+
+    Args:
+        series: A path or a `Stack` with a time axis, such as a result of `tomography`.
+        **settings: The options of `invprob kinetics`: the `method`; an `input_function`, or
+            `labels` that mark blood; the `start` of the fit; and any `durations`, in seconds.
+
+    Returns:
+        The maps of the slope and of the intercept. Time is in minutes in them.
+
+    >>> frames = np.array([[[1, 0.02 * (minute + 0.5)]] for minute in range(6)])
+    >>> series = Stack(frames, "TYX", frame_interval_s=60)
+    >>> slope, _ = invprob.parametric_maps(series, labels=np.array([[1, 0]]))
+    >>> round(float(slope.data[0, 1]), 4)
+    0.02
+    """
+    return finished(Kinetics(**settings).maps(_stack(series)))
 
 
 def sim(data: Any, psf: Any = "airy", *, threads: int | None = None, **settings: Any) -> Stack:

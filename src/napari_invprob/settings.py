@@ -30,6 +30,7 @@ def setting(
     advanced: bool = False,
     live: tuple[float, float] | None = None,
     axis: str = "",
+    parts: tuple[str, ...] = (),
     **bounds: Any,
 ) -> Any:
     """Declare a setting of a class. It becomes a box in the panel, an option and a key of recipes.
@@ -43,6 +44,7 @@ def setting(
         advanced: Whether the panel keeps it under Advanced.
         live: The span of a slider for it, which the result follows.
         axis: An axis, as in "Z", without which the data have no use for it. The panel hides it.
+        parts: The names of its values, if its option takes several words.
         **bounds: Limits on its value, as pydantic names them: `gt`, `ge`, `lt` and `le`.
 
     >>> class Dim(invprob.Part):
@@ -54,7 +56,7 @@ def setting(
     0.5
     """
     extra: dict[str, Any] = {"unit": unit, "blank": blank, "advanced": advanced, "live": live}
-    extra["axis"] = axis
+    extra |= {"axis": axis, "parts": parts}
     return Field(default, title=title, description=help, json_schema_extra=extra, **bounds)
 
 
@@ -95,6 +97,7 @@ class Description:
     default: Any
     annotation: Any
     axis: str = ""
+    parts: tuple[str, ...] = ()
 
     @property
     def family(self) -> type[Choice] | None:

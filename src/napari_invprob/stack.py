@@ -37,6 +37,11 @@ def micrometres_per(unit: str) -> float | None:
     return _MICROMETRES.get(unit) or (_MICROMETRES.get(unit[:-1]) if len(unit) > 3 else None)
 
 
+def usual_unit(stack: Stack) -> tuple[str, float]:
+    """The unit in which its voxels are given, and that in µm. A scanner's are in mm."""
+    return ("mm", 1e3) if stack.pixel_size_um.get("X", 0) >= 250 else ("µm", 1.0)
+
+
 def assumed_axes(ndim: int) -> str:
     """The axes of an array that does not name its own."""
     if not 2 <= ndim <= 5:

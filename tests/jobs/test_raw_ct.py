@@ -224,3 +224,24 @@ def test_real_scans_give_their_geometry(shared):
     assert codes(neutrons) >= {"raw-counts", "full-turn", "rings"}
     assert found(neutrons)["centre"] == pytest.approx(245.5, abs=1)
     assert codes(fbp(invprob.read(shared / "faults" / "nxtomo.nxs"))) <= {"centre", "rings"}
+
+
+@pytest.mark.parametrize(("radius", "varies"), [(26, True), (26, False), (48, False)])
+def test_a_beam_that_varies_is_divided_by_its_air(radius, varies):
+    """A sample that is wider than the detector shows no air, and is left alone."""
+    rng, body = np.random.default_rng(0), pebbles(4)
+    beam = (np.linspace(1, 0.85, 90) * rng.normal(1, 0.02, 90))[:, None] ** varies
+    counts = rng.poisson(2e4 * beam * np.exp(-0.02 * scanned(body, turn(90), 64, radius)))
+    result = invprob.tomography(counts, flats=np.full((1, 64), 2e4), lam=0.05)
+    found = {one["code"] for one in result.metadata["findings"]}
+    assert ("beam-varies" in found) == varies
+    if radius < 32:
+        truth = 0.02 * drawn(body, 64, radius)
+        assert np.linalg.norm(result.data - truth) < 0.08 * np.linalg.norm(truth)
+        assert "wide-sample" not in found
+
+
+def test_a_clean_scan_of_many_views_is_no_worse_than_fbp():
+    sinogram, truth = scanned(pebbles(2), turn(120), 64), drawn(pebbles(2), 64)
+    ours, plain = (invprob.tomography(sinogram, solver=name).data for name in ("auto", "fbp"))
+    assert np.linalg.norm(ours - truth) < 0.9 * np.linalg.norm(plain - truth)

@@ -154,7 +154,7 @@ def test_the_reduced_scan_obeys_the_same_model(monkeypatch):
     maps, image = complex_noise((1, 10, 6, 6, 20), 1), random((6, 6, 20))
     image[..., 5:13] *= 10
     kspace = np.where(random((6, 6, 1)) > 0, fourier(maps[0] * image, 3), np.nan)
-    small, few = coils.fewer_coils(*coils.slab(kspace, maps, True))
+    small, few = coils.fewer_coils(*coils.slab(kspace, maps, True, True))
     expected = np.where(
         np.isnan(kspace[:8, ..., :8]), np.nan, fourier(few[0] * image[..., 5:13], 3)
     )
@@ -169,3 +169,27 @@ def test_the_files_of_other_programs(shared):
         assert magnitude(invprob.read(shared / "faults" / "fastmri.h5")).shape == (1, 64, 64)
     scan = invprob.read(shared / "mri" / "ismrmrd_grappa2.h5")
     assert (scan.sizes, len(scan.companions["noise"])) == ({"C": 4, "Y": 256, "X": 256}, 4)
+
+
+def shaded(coil_count):
+    y, x = np.ogrid[-1:1:48j, -1:1:48j]
+    turns = 2 * np.pi * np.arange(coil_count)[:, None, None] / coil_count
+    maps = np.exp((0.5 + 0.5j) * (x * np.cos(turns) + y * np.sin(turns)))
+    return drawn(pebbles(1), 48) * maps / np.linalg.norm(maps, axis=0)
+
+
+@pytest.mark.parametrize("coil_count", [1, 4])
+@pytest.mark.parametrize("shifted", [True, False])
+def test_k_space_made_without_a_shift_is_recognised(coil_count, shifted):
+    images = np.squeeze(shaded(coil_count))
+    kspace = fourier(images) if shifted else np.fft.fftshift(np.fft.fft2(images) / 48, (-2, -1))
+    result = invprob.compressive(kspace, axes="CYX"[-kspace.ndim :], lam=1e-4, regularizer="tv")
+    assert ("kspace-shifted" in {one["code"] for one in result.metadata["findings"]}) != shifted
+    np.testing.assert_allclose(abs(result.data), drawn(pebbles(1), 48), atol=0.05)
+
+
+def test_images_given_as_k_space_are_named():
+    with pytest.raises(invprob.InputError, match="images, and not k-space"):
+        invprob.compressive(shaded(4), axes="CYX")
+    with pytest.warns(invprob.InvprobWarning, match="images, and not k-space"):
+        invprob.compressive(shaded(1)[0], lam=1e-4, regularizer="tv")

@@ -36,6 +36,7 @@ from napari_invprob.operators import (
     stack,
 )
 from napari_invprob.operators.diffraction import Diffraction
+from napari_invprob.operators.ring import RingProjector
 
 PLANE, VOLUME = (6, 7), (4, 5, 6)
 BLUR = Convolution(random((3, 4)), PLANE)
@@ -51,6 +52,8 @@ OPERATORS = {
     "binned, with a long kernel": BinnedConvolution(np.ones((9, 11)), (4, 6), 2),
     "dictionary": Dictionary([random((3, 4)), np.ones((15, 1)), np.ones((1, 1))], PLANE),
     "diffraction": Diffraction((7, 7), [0, 50, 200], 1.7, 2.0),
+    "ring": RingProjector((2, 5, 5), [0, 40, 100], 7, 1.0, 3, 12, 9.0),
+    "DFT of an uncentred image": DFT(PLANE, image_centred=False),
     "crop": Crop(VOLUME, (2, 5, 3), start=(1, 0, 2)),
     "pad": Pad((3, 4), PLANE),
     "diagonal": Diagonal(random((1, 7)), PLANE),

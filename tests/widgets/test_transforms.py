@@ -93,6 +93,14 @@ def test_a_series_streams_follows_lam_and_gives_curves(
     *_, last = csv.DictReader((tmp_path / "curves.csv").read_text().splitlines())
     assert (last["layer"], last["time_s"]) == ("'=result", "3000")
     assert float(last["value"]) == pytest.approx(result.data[-1, 10:14, 8:12].mean(), rel=1e-5)
+
+    viewer.layers.selection.active = result
+    plot.kinetics.controls["input_function"].value = str(table := tmp_path / "blood.csv")
+    table.write_text("time,plasma\n0,0\n60,90\n3150,10\n")
+    plot.maps_button.native.click()
+    qtbot.waitUntil(lambda: "=result Patlak slope" in viewer.layers)
+    slope, _ = invprob.parametric_maps(layers.own_stack(result), input_function=table)
+    np.testing.assert_array_equal(viewer.layers["=result Patlak slope"].data, slope.data)
     assert not notices
 
 

@@ -20,6 +20,7 @@ _COMMANDS = {
     "sources": ("reconstruct", "Count and measure spots or stars."),
     "sim": ("reconstruct", "Reconstruct structured-illumination (SIM) frames."),
     "tomography": ("reconstruct", "Reconstruct a CT or PET scan."),
+    "kinetics": ("kinetics", "Make a Patlak or Logan map of a dynamic PET series."),
     "odt": ("reconstruct", "Reconstruct a refractive index by diffraction tomography."),
     "compressive": ("reconstruct", "Reconstruct undersampled MRI, or a single-pixel camera."),
     "run": ("reconstruct", "Apply the settings of a recipe or a result to many files."),

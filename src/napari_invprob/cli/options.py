@@ -143,7 +143,7 @@ def _option(field: Description, top: Description, job: type[Job] | None) -> Deco
     help, metavar = field.help, "|".join(field.words) or field.unit.upper() or "VALUE"
     if field.family:
         help, metavar = f"{help} {field.family.spellings()}", "NAME"
-    elif field.annotation == ImageSources:
+    elif field.annotation in (ImageSources, Path | None):
         metavar = "FILE"
     elif field.unit.startswith("µ"):
         metavar = field.unit
@@ -169,7 +169,8 @@ def _option(field: Description, top: Description, job: type[Job] | None) -> Deco
         _flag(field.name),
         cls=sections.Option,
         section=section,
-        metavar=metavar,
+        metavar=" ".join(field.parts) or metavar,
+        nargs=len(field.parts) or 1,
         help=help if default == "" else f"{help} [default: {default}]",
         multiple=bool(field.family) or field.annotation == ImageSources,
     )

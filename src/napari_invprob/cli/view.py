@@ -13,7 +13,7 @@ from napari_invprob import io
 from napari_invprob.cli import basics
 from napari_invprob.errors import InputError
 from napari_invprob.points import Table
-from napari_invprob.stack import Stack
+from napari_invprob.stack import Stack, usual_unit
 
 
 def has_display() -> bool:
@@ -75,7 +75,8 @@ def _of_image(file: Path, as_json: bool) -> None:
     for key, value in facts.items():
         guess = key == "axes" and stack.assumed
         click.echo(f"{key}: {value}" + " (assumed; set them with --axes)" * guess)
-    lengths = (f"{a} {size:.6g} µm" if size else f"{a} unknown" for a, size in sizes.items())
+    unit, per = usual_unit(stack)
+    lengths = (f"{a} {v / per:.6g} {unit}" if v else f"{a} unknown" for a, v in sizes.items())
     click.echo(f"pixel size: {', '.join(lengths)}")
     if stack.frame_interval_s:
         click.echo(f"frame interval: {stack.frame_interval_s:.6g} s")

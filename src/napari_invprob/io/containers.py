@@ -19,7 +19,18 @@ from napari_invprob.stack import Stack
 
 ROLES = True
 _ROLES = {
-    "data": ("data", "kspace", "k_space", "ksp", "sinogram", "sino", "image", "measurements"),
+    "data": (
+        "data",
+        "kspace",
+        "k_space",
+        "ksp",
+        "sinogram",
+        "sino",
+        "image",
+        "measurements",
+        "prompts",
+    ),
+    "delayed": ("delayed", "delayeds"),
     "mask": ("mask", "sampling", "pattern"),
     "maps": ("maps", "mps", "smaps", "sens", "sensitivities", "coil_maps"),
     "flats": ("data_white", "flats", "flat"),

@@ -34,6 +34,7 @@ READERS: dict[str, tuple[str, ...]] = {
     "ismrmrd": (".mrd", ".h5", ".hdf5"),
     "fastmri": (".h5", ".hdf5"),
     "cfl": (".cfl",),
+    "interfile": (".hs", ".hv", ".s.hdr", ".v.hdr", ".a.hdr", ".l.hdr", ".n.hdr"),
     "containers": (".npz", ".mat", ".h5", ".hdf5", ".nxs", ".nx"),
     "ome_zarr": (".zarr",),
     "npy": (".npy",),

@@ -12,7 +12,7 @@ import tifffile
 from napari_invprob.io import ome_xml
 from napari_invprob.io.lazy import Raw
 from napari_invprob.io.tagged import tagged_stack
-from napari_invprob.stack import AXES, Stack
+from napari_invprob.stack import AXES, Stack, usual_unit
 
 LIBRARY = "tifffile"
 _IMAGEJ_ORDER = "TZCYX"
@@ -69,18 +69,21 @@ def _fits_imagej(stack: Stack) -> bool:
 
 
 def _create_imagej(path: Path, stack: Stack) -> None:
-    sizes = stack.pixel_size_um
+    sizes, (unit, size) = stack.pixel_size_um, usual_unit(stack)
     metadata = {"axes": stack.axes, "Info": tagged_stack(stack)}
-    metadata |= _imagej_header(stack, "micron") | _imagej_channels(stack)
+    metadata |= _imagej_header(stack, unit.replace("µm", "micron"), size) | _imagej_channels(stack)
     options: dict[str, Any] = {"photometric": "minisblack", "imagej": True, "metadata": metadata}
     if "X" in sizes and "Y" in sizes:
-        options["resolution"] = (1 / sizes["X"], 1 / sizes["Y"])
+        options["resolution"] = (size / sizes["X"], size / sizes["Y"])
     tifffile.imwrite(path, shape=stack.shape, dtype=stack.data.dtype, **options)
 
 
-def _imagej_header(stack: Stack, unit: str) -> dict[str, Any]:
+def _imagej_header(stack: Stack, unit: str, size: float = 1.0) -> dict[str, Any]:
     sizes = stack.pixel_size_um
-    entries: dict[str, Any] = {"spacing": sizes.get("Z"), "finterval": stack.frame_interval_s}
+    entries: dict[str, Any] = {
+        "spacing": sizes.get("Z", 0) / size,
+        "finterval": stack.frame_interval_s,
+    }
     entries["unit" if "X" in sizes and "Y" in sizes else "zunit"] = unit if sizes else None
     for axis, at in stack.position_um.items():
         entries[f"{axis.lower()}origin"] = axis in sizes and -at / sizes[axis]

@@ -7,6 +7,7 @@ detector's bins by overlap, so a bin holds the mean of the line integrals across
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise, product
 
@@ -65,6 +66,16 @@ class Projector(Operator):
     def positive(self) -> Projector:
         """The same instrument, computed so that no positive image gives a negative value."""
         return self
+
+    def for_pixels(self, size: float) -> Projector:
+        """The same instrument, for an image whose pixels are `size` times as large."""
+        other = copy(self)
+        other.bin_width /= size
+        return other.only(self.in_shape)
+
+    def rebinned(self, sinogram: np.ndarray) -> tuple[Projector, np.ndarray]:
+        """A projector of parallel, even bins with the same centre, and the views that it gives."""
+        return self, sinogram
 
     def _scratch(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         half = sum(self.in_shape[-2:]) + 6

@@ -17,6 +17,7 @@ from napari_invprob.operators.support import chosen_axes, on_host, reciprocal
 class DFT(Unitary):
     """The unitary Fourier transform along `axes`. If `centred`, the origin of both the image and
     its spectrum is at index `n // 2`, as is usual for k-space, and otherwise at 0.
+    `image_centred` sets that of the image apart.
 
     >>> import numpy as np
     >>> F = DFT((4,))
@@ -27,17 +28,21 @@ class DFT(Unitary):
     """
 
     def __init__(
-        self, shape: Sequence[int], axes: Sequence[int] | None = None, centred: bool = True
+        self,
+        shape: Sequence[int],
+        axes: Sequence[int] | None = None,
+        centred: bool = True,
+        image_centred: bool | None = None,
     ) -> None:
         super().__init__(shape, shape)
         self.axes, self.centred = tuple(sorted(chosen_axes(axes, len(shape)))), centred
+        self.image_centred = centred if image_centred is None else image_centred
 
     def _transformed(self, x: Array, inverse: bool) -> Array:
-        if not self.centred:
-            return fft(x, self.axes, inverse)
+        before, after = (self.image_centred, self.centred)[:: -1 if inverse else 1]
         shifts = namespace(x).fft
-        spectrum = fft(shifts.ifftshift(x, axes=self.axes), self.axes, inverse)
-        return shifts.fftshift(spectrum, axes=self.axes)
+        x = fft(shifts.ifftshift(x, axes=self.axes) if before else x, self.axes, inverse)
+        return shifts.fftshift(x, axes=self.axes) if after else x
 
     def _apply(self, x: Array) -> Array:
         return self._transformed(x, inverse=False)

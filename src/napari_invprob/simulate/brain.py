@@ -45,14 +45,19 @@ def tissues(size: int, seed: int = 0) -> dict[str, np.ndarray]:
     }
 
 
-def curves(durations: tuple[float, ...] = DURATIONS) -> dict[str, np.ndarray]:
-    """The mean activity of each tissue in each frame, for Feng's input function."""
-    ends = np.round(np.cumsum([0, *durations]) / _STEP_S).astype(int)
-    t = np.arange(ends[-1]) * _STEP_S / 60
-    u = np.maximum(t - _ARRIVAL_S / 60, 0)
+def plasma(seconds: float = sum(DURATIONS)) -> tuple[np.ndarray, np.ndarray]:
+    """Times in seconds, and Feng's input function at those."""
+    times = np.arange(round(seconds / _STEP_S)) * _STEP_S
+    u = np.maximum(times - _ARRIVAL_S, 0) / 60
     blood = (851.1 * u - 42.7) * np.exp(-4.134 * u) + 21.9 * np.exp(-0.119 * u)
-    blood += 20.8 * np.exp(-0.0104 * u)
-    found = {}
+    return times, blood + 20.8 * np.exp(-0.0104 * u)
+
+
+def curves(durations: tuple[float, ...] = DURATIONS) -> dict[str, np.ndarray]:
+    """The mean activity of each tissue in each frame."""
+    ends = np.round(np.cumsum([0, *durations]) / _STEP_S).astype(int)
+    times, blood = plasma(sum(durations))
+    t, found = times / 60, {}
     for name, (k1, k2, k3, k4, share) in _KINETICS.items():
         fast, slow = sorted(np.roots([1, -(k2 + k3 + k4), k2 * k4]), reverse=True)
         response = (k3 + k4 - slow) * np.exp(-slow * t) + (fast - k3 - k4) * np.exp(-fast * t)

@@ -1,4 +1,5 @@
-"""The Time curves panel: a voxel or labelled regions over time, in several layers at once."""
+"""The Time curves panel: a voxel or labelled regions over time, in several layers at once;
+and the parametric maps of a series."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,10 +13,12 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.io.table import write_table
+from napari_invprob.jobs.tomography.kinetics import Kinetics, Maps
 from napari_invprob.metrics.curves import frame_times, region_curves, voxel_curve
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import layers
-from napari_invprob.widgets.controls import LayerBox, ask_save
+from napari_invprob.widgets.controls import LayerBox, ask_open, ask_save, column, row
+from napari_invprob.widgets.form import Form
 from napari_invprob.widgets.panel import Panel
 from napari_invprob.widgets.plots import PlotView
 
@@ -44,6 +47,16 @@ class CurvesPanel(Panel):
         self.plot = PlotView(height=280, legend=True)
         self.save_button = self.button("Save curves…", "As CSV.", self._save)
         self.place(self.body, self.regions, self.series, self.plot)
+        self.kinetics = Form(Kinetics, self.viewer)
+        self._forms = (self.kinetics,)
+        browse = self.button("Choose an input function…", "A table of times.", self._browse)
+        self.maps_button = self.button(
+            "Make maps",
+            "Of the selected series, or else the last one that is ticked.",
+            self.make_maps,
+        )
+        parts = self.kinetics.basic, self.kinetics.advanced, row(browse, self.maps_button)
+        self.place_fold("Patlak and Logan maps", column(*parts, labels=False))
         self.place(self.footer, self.status, self.save_button)
         self.regions.changed.connect(self._later)
         self.series.itemChanged.connect(self._tick_changed)
@@ -138,6 +151,34 @@ class CurvesPanel(Panel):
         self.status.setText(
             problems[0] if problems else found if chosen else "No layer with a time axis is ticked."
         )
+
+    def _browse(self) -> None:
+        if paths := ask_open(self, "Input function", "Tables (*.csv *.tsv *.txt)"):
+            self.kinetics.controls["input_function"].value = str(paths[0])
+
+    def make_maps(self) -> None:
+        ticked = [layer for layer, on in self._ticked.items() if on]
+        if (active := self.viewer.layers.selection.active) in self._ticked:
+            ticked.append(active)
+        if not ticked or ticked[-1].axis_labels[0] == "λ":
+            raise InputError("Select a reconstructed layer with a time axis.")
+        source, settings = ticked[-1], self.kinetics.value()
+        series = layers.own_stack(source)
+        where = {
+            key: [v for a, v in zip(series.axes, getattr(source, key), strict=True) if a != "T"]
+            for key in ("scale", "translate", "units")
+        }
+
+        def add(maps: Maps) -> None:
+            layers.add_stack(self.viewer, maps.intercept, visible=False, **where)
+            limits = layers.contrast_of(maps.slope.data)
+            look = {"colormap": "inferno", "contrast_limits": limits}
+            layers.add_stack(self.viewer, maps.slope, **look, **where)
+
+        self.compute(lambda: settings.maps(series), add)
+
+    def refresh_buttons(self) -> None:
+        self.maps_button.enabled = not self.worker.busy
 
     def _save(self) -> None:
         if path := ask_save(self, "Save curves", "curves.csv", "Tables (*.csv)"):

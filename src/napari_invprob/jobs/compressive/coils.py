@@ -170,7 +170,7 @@ def fewer_coils(kspace: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def slab(
-    kspace: np.ndarray, maps: np.ndarray | None, centred: bool
+    kspace: np.ndarray, maps: np.ndarray | None, centred: bool, image_centred: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The k-space and the maps of the brightest planes of a volume across the readout, which is the
     axis along which all is measured. Without such an axis, they are returned whole."""
@@ -179,10 +179,10 @@ def slab(
         count = max(_SAMPLES * space[axis] // int(np.prod(space)), _FEWEST_PLANES)
         if 2 * count > space[axis] or (measured.any(axis) != measured.all(axis)).any():
             continue
-        planes = DFT(kspace.shape, [axis], centred).adjoint(kspace)
+        planes = DFT(kspace.shape, [axis], centred, image_centred).adjoint(kspace)
         energy = np.nansum(np.moveaxis(abs(planes), axis, 0).reshape(space[axis], -1), axis=1)
         kept = np.argmax(np.convolve(energy, np.ones(count), "valid")) + np.arange(count)
         planes = planes.take(kept, axis)
-        small = DFT(planes.shape, [axis], centred)(planes)
+        small = DFT(planes.shape, [axis], centred, image_centred)(planes)
         return small, None if maps is None else maps.take(kept, axis)
     return kspace, maps

@@ -4,11 +4,12 @@ from typing import Literal, Self
 
 import numpy as np
 
-from napari_invprob.errors import InputError, warn
+from napari_invprob.errors import InputError, note, warn
 from napari_invprob.inputs.images import Images, array_of
 from napari_invprob.io.kspace import not_cartesian
 from napari_invprob.jobs.compressive.axes import is_frequency, named_axes, require_cartesian
 from napari_invprob.jobs.compressive.coils import checked_maps, whitener
+from napari_invprob.jobs.compressive.layout import is_image, lies_in_corners
 from napari_invprob.jobs.compressive.masks import (
     Mask,
     Radial,
@@ -55,6 +56,13 @@ class CompressiveSensing(ImageJob):
         "centre",
         "k-space origin",
         "Where the zero frequency is. 'corner' is the layout of a plain, unshifted FFT.",
+        advanced=True,
+    )
+    half_shift: bool | None = setting(
+        None,
+        "Shift by half",
+        "Move the image by half the field, as k-space needs that was made without shifting it.",
+        blank="if it lies in the corners",
         advanced=True,
     )
     maps: Images = setting(
@@ -153,16 +161,18 @@ class CompressiveSensing(ImageJob):
             self.map_sets,
             None if scan is None else per_image(scan, stack, axes),
             whitener(noise, shape[0]) if noise is not None and "C" in axes else None,
+            rolled=bool(self.half_shift),
         ).at(stack.images(axes)[0])
 
     def learn(self, sampler: Sampler) -> Steps[Self]:
-        """Nothing is learnt, but k-space that the settings do not fit is told of."""
+        """The image's origin is found, and k-space that the settings do not fit is told of."""
         stack, axes = sampler.stack, "C" * self._coils(sampler.stack) + "YX"
         if self.transform == "fourier":
             if "trajectory" in stack.companions:
                 raise not_cartesian(stack.name, "non-Cartesian")
             middle = {axis: n // 2 for axis, n in stack.sizes.items() if axis not in axes}
-            require_cartesian(stack.load(middle, axes), stack.name)
+            require_cartesian(kspace := stack.load(middle, axes), stack.name)
+            self._refuse_images(kspace, stack)
             planes = "Z" in stack.axes and self._space(stack) == "YX"
             if planes and is_frequency(stack.data, stack.axes.index("Z"), self.origin == "centre"):
                 warn(
@@ -172,8 +182,29 @@ class CompressiveSensing(ImageJob):
                     code="kspace-volume",
                     settings=("job.volume",),
                 )
+            if self.half_shift is None and lies_in_corners(kspace, self.origin == "centre"):
+                note(
+                    "The object lies in the four corners, as when k-space is made without shifting"
+                    " the image first, so it is moved to the middle.",
+                    "--no-half-shift leaves it.",
+                    code="kspace-shifted",
+                    settings=("job.half_shift",),
+                )
+                return self.replace(half_shift=True)
         yield
         return self
+
+    def _refuse_images(self, kspace: np.ndarray, stack: Stack) -> None:
+        """The k-space of a tiny object looks alike, so given maps or a mask let it pass."""
+        if not is_image(kspace):
+            return
+        cause = f"{stack.name} seems to hold images, and not k-space: it has no peak at its origin."
+        remedy = "Give the Fourier transform, fftshift(fft2(ifftshift(image)))."
+        given = self.maps or "maps" in stack.companions or not isinstance(self.mask, Zeros)
+        if self._coils(stack) and not given:
+            raise InputError(f"{cause} {remedy} If it is k-space, give --maps or --mask.")
+        if stack.is_complex:
+            warn(cause, remedy, code="image-as-kspace")
 
     def toy_model(self) -> ForwardModel:
         return Sensing((4, 4), self.transform == "fourier", mask=lambda _: np.eye(4, dtype=bool))

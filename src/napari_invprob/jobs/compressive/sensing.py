@@ -45,6 +45,8 @@ class Sensing(HeldOutModel):
     whitener: np.ndarray | None = None
     maps: np.ndarray | None = None
     """(set, coil, ...). With two sets, the unknown has an image for each."""
+    rolled: bool = False
+    """Whether the image's origin is half a field from where `centred` puts it."""
 
     proves = True
 
@@ -57,9 +59,8 @@ class Sensing(HeldOutModel):
 
     @cached_property
     def operator(self) -> Operator:
-        transform = (
-            DFT(self.shape, self._waves, self.centred) if self.fourier else Noiselet(self.shape)
-        )
+        waves = DFT(self.shape, self._waves, self.centred, self.centred != self.rolled)
+        transform = waves if self.fourier else Noiselet(self.shape)
         return transform if self.maps is None else transform @ Sensitivities(self.maps)
 
     def at(self, where: Mapping[str, int]) -> Sensing:
@@ -112,7 +113,7 @@ class Sensing(HeldOutModel):
         if self.whitener is not None:
             plain = np.tensordot(np.linalg.pinv(self.whitener, 1e-5), maps[0], 1)
             maps /= np.maximum(np.linalg.norm(plain, axis=0), 1e-3)
-        return maps if self.centred else np.fft.ifftshift(maps, self._waves)
+        return maps if self.centred != self.rolled else np.fft.ifftshift(maps, self._waves)
 
     def _in_centre(self, values: np.ndarray) -> np.ndarray:
         return values if self.centred else np.fft.fftshift(values, self._waves)
@@ -205,7 +206,7 @@ class Sensing(HeldOutModel):
     def validation(self, data: np.ndarray, noise: NoiseLevel) -> Validation | None:
         maps = self.maps
         if len(self.space) == 3:
-            data, maps = coils.slab(data, maps, self.centred)
+            data, maps = coils.slab(data, maps, self.centred, self.centred != self.rolled)
         if maps is not None:
             data, maps = coils.fewer_coils(data, maps)
         return replace(self, shape=data.shape, maps=maps)._held_out(data)

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from napari_invprob.errors import InputError, warn
+from napari_invprob.errors import InputError, note, warn
 from napari_invprob.inputs.images import ImageSources, array_of
 from napari_invprob.jobs.imaging.models import PerImage
+from napari_invprob.jobs.tomography.beam import beam_changes
 from napari_invprob.jobs.tomography.support import open_beam
 from napari_invprob.stack import Stack
 
@@ -21,6 +23,12 @@ class Corrections:
     flat: PerImage | None = None
     """The open beam. Without it, that is 1, or is read off the air beside the sample."""
     dark: PerImage | None = None
+    by_air: bool = False
+    """Whether a beam that changes is measured in each view."""
+    live: np.ndarray | None = None
+    """False in the gaps between the detectors."""
+    oblique: bool = False
+    """Whether a slice holds rays that cross its neighbours, so that its views agree less."""
 
     def line_integrals(self, data: np.ndarray, where: Mapping[str, int]) -> np.ndarray:
         """The data, or log((flat − dark) / (data − dark)) of a transmission scan. Bins that are
@@ -38,20 +46,26 @@ class Corrections:
                 cause = "{count} bin(s) are no brighter than the dark, and count as unmeasured."
                 warn(cause, code="unlit", count=int(spoilt))
             data = np.log(np.divide(beam, signal, out=np.full_like(data, np.nan), where=lit))
-        return data
+            for own in data.reshape(-1, *data.shape[-2:]) if self.by_air else ():
+                if (changes := beam_changes(own)) is not None:
+                    own -= changes[:, None]
+                    note(
+                        "The beam fades or flickers in {count} slice(s), so each view was divided"
+                        " by the air beside the sample.",
+                        "--no-normalise-beam leaves it.",
+                        code="beam-varies",
+                        count=1,
+                        settings=("job.normalise_beam",),
+                    )
+        return data if self.live is None else np.where(self.live, data, np.float32(np.nan))
 
 
-def per_bin(stack: Stack, axes: str, name: str, sources: ImageSources) -> PerImage:
-    """A correction from values for the bins of one sinogram, of each slice or frame, or of all."""
-    values = array_of(sources)
-    if np.iscomplexobj(values) or not (np.isfinite(values) & (values >= 0)).all():
+def per_bin(stack: Stack, axes: str, name: str, values: Any) -> PerImage:
+    """A correction from values for the bins of one sinogram, of each slice or frame, or of all.
+    Those that the data's own file holds may be lazy."""
+    known = values if isinstance(values, np.ndarray) else np.zeros(1)
+    if np.iscomplexobj(known) or not (np.isfinite(known) & (known >= 0)).all():
         raise InputError(f"The {name} must be finite and not negative.")
-    if name == "attenuation" and np.median(values) >= 1 and values.max() > 1.5:
-        warn(
-            "The attenuation is above 1, like a correction factor.",
-            "If it is one, give its inverse.",
-            code="attenuation-inverted",
-        )
     for own in (stack.axes, "YX", "ZYX", "TYX"):
         if values.shape == tuple(stack.sizes.get(axis) for axis in own):
             part, kept = Stack(values, own), "".join(a for a in axes if a in own)

@@ -20,7 +20,8 @@ from napari_invprob.jobs.tomography.conjugate_views import (
     off_centre,
     rotation_centre,
 )
-from napari_invprob.jobs.tomography.settings import ScanSettings
+from napari_invprob.jobs.tomography.crystals import ring_with_gaps
+from napari_invprob.jobs.tomography.emission import EmissionSettings
 from napari_invprob.jobs.tomography.support import (
     are_intensities,
     covered,
@@ -28,14 +29,13 @@ from napari_invprob.jobs.tomography.support import (
     sample_radius,
 )
 from napari_invprob.operators import Projector
-from napari_invprob.operators.fan import FanProjector
 from napari_invprob.operators.projector import inpainted, is_full_turn
 from napari_invprob.steps import Steps
 
 _WEDGE = 150  # Degrees. A scan that covers fewer has a wedge missing.
 
 
-class Tomography(ScanSettings):
+class Tomography(EmissionSettings):
     """Reconstruct slices from sinograms: parallel-beam or fan-beam CT, PET, or all frames of
     dynamic PET together."""
 
@@ -46,13 +46,17 @@ class Tomography(ScanSettings):
     def _surveyed(self, sampler: Sampler) -> Self:
         """These settings, as the data complete or correct them."""
         survey = _Survey(self, sampler)
-        for step in (survey.turn, survey.centre, survey.extent, survey.outline):
-            step()
+        ring = survey.job.ring or "centre" in sampler.stack.companions  # Its geometry is known.
+        if self.centre is not None or not ring:
+            survey.turn()
+            survey.centre()
+        survey.extent()
+        survey.outline()
         return self.replace(**survey.found)
 
     def layout(self, sampler: Sampler, recipe: Components) -> Layout:
         """All channels share the geometry of the first, which decides the size of the result."""
-        layout = ScanSettings.layout(self._surveyed(sampler.of(0)), sampler, recipe)
+        layout = EmissionSettings.layout(self._surveyed(sampler.of(0)), sampler, recipe)
         return replace(layout, noun="bin")
 
     def learn(self, sampler: Sampler) -> Steps[Self]:
@@ -67,7 +71,9 @@ class _Survey:
         axes = "TYX" if self.stack.sizes.get("T", 1) > 1 else "YX"
         loaded = [(sampler.load(at, axes), at) for at in middles(sampler.places(axes), 3)]
         raw, place = max(loaded, key=lambda one: float(np.std(inpainted(one[0]))))
-        emission, bins = job.is_emission(self.stack), raw.shape[-1]
+        if not job.has_flats(self.stack) and job.values != "transmission":
+            self._gaps(sum(data.reshape(-1, *data.shape[-2:]).sum(axis=0) for data, _ in loaded))
+        emission, bins = self.job.is_emission(self.stack), raw.shape[-1]
         unknown = job.values == "auto" and not emission and not job.has_flats(self.stack)
         if unknown and are_intensities(inpainted(raw).reshape(-1, bins)):
             self.found["values"] = "transmission"
@@ -86,6 +92,20 @@ class _Survey:
             self.found["remove_rings"] = False
         self.sinogram = inpainted(integrals).reshape(-1, *raw.shape[-2:]).sum(axis=0)
 
+    def _gaps(self, sinogram: Any) -> None:
+        """Gaps also show that the bins are not arc-corrected, and where the axis is."""
+        if self.given.detectors == 0 or not (ring := ring_with_gaps(sinogram)):
+            return
+        self.found["ring"] = ring
+        note(
+            f"{len(ring.dead)} of the ring's {2 * len(sinogram)} crystals are gaps or dead, so"
+            f" {1 - ring.live(sinogram.shape).mean():.0%} of the bins are left out. The bins are"
+            " taken as not arc-corrected.",
+            "If they are, give --detectors 0.",
+            code="gaps",
+            settings=("job.detectors",),
+        )
+
     @property
     def job(self) -> Tomography:
         return self.given.replace(**self.found)
@@ -93,10 +113,7 @@ class _Survey:
     def _parallel(self, **changes: Any) -> tuple[Projector, np.ndarray]:
         """The projector and the sinogram, as those of a parallel beam."""
         projector = self.job.replace(**changes).model(self.stack, 0).projector
-        projector = projector.only(projector.in_shape[-2:])
-        if isinstance(projector, FanProjector):
-            return projector.rebinned(self.sinogram)
-        return projector, self.sinogram
+        return projector.only(projector.in_shape[-2:]).rebinned(self.sinogram)
 
     def turn(self) -> None:
         job, views = self.given, len(self.sinogram)

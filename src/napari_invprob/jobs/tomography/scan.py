@@ -1,6 +1,5 @@
 """The forward model of tomography, and the small proxy slice on which a large one's λ is chosen."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,7 +29,7 @@ from napari_invprob.operators.projector import inpainted
 
 _KEPT = 0.75  # Of the counts, to reconstruct from while λ is chosen.
 _MISFIT = 0.06  # Of the data. Beam hardening and scatter leave less.
-_FINE_DETAIL = 2.0  # Times the misfit: from there on, the finest detail counts by its logarithm.
+_REAL = 0.6  # The weight of the judge for real samples. The gate's `clean_ct` sets it.
 _HELD_OUT_VIEWS = 5  # One in so many.
 _LARGE, _TILE, _ACROSS = (
     1024,
@@ -108,11 +107,11 @@ class Scan(HeldOutModel):
         misfit = ndimage.uniform_filter(np.where(known, data - prediction, 0), window)
         excess = np.mean(misfit**2, dtype=float) - np.mean(noise.variance(prediction)) / 3
         share = (max(excess, 0) / (np.mean(data[known] ** 2, dtype=float) or 1)) ** 0.5
-        if share > _MISFIT:
+        if share > _MISFIT * (1 + self.corrections.oblique):
             warn(
                 f"No image explains these views: the result misses them by {share:.0%}.",
                 "Check --angles, --centre, --values and the axes (--axes), and whether the beam is"
-                " a fan or the sample moved.",
+                " a fan or the sample moved. PET needs its attenuation and normalisation.",
                 code="scan-misfit",
                 settings=("job.angles", "job.centre", "job.values", "axes"),
             )
@@ -207,7 +206,7 @@ class Scan(HeldOutModel):
                 self, exposure=_KEPT * self._exposure, background=_KEPT * self.background
             )
             judge, share = self._rates((data - kept) / (1 - _KEPT)), _KEPT
-            tol_factor, unseen = 8.0, 0.0
+            tol_factor = 8.0
         else:
             views = data.shape[-2]
             if views < 6:
@@ -218,22 +217,20 @@ class Scan(HeldOutModel):
             model, kept, share = self, data.copy(), 1 - held.size / views
             kept[..., held, :], tol_factor = np.nan, min(max(views / 60, 0.4), 3.0)
             judge, known = self._rates(data - np.float32(noise.offset)), known & np.isnan(kept)
-            unseen = held.size / np.pi * (self.projector.bin_width > 0.75)
+        smoother = _as_pixel_means(judge, self.projector.bin_width)
 
         def error(x: np.ndarray) -> float:
             """Through the ramp filter, the misfit of the views measures the error of the image.
 
-            It does not for detail finer than the bins, which a small λ draws to mimic edges that
-            are sharper than a pixel. That detail counts as error, but only by its logarithm where
-            it exceeds the misfit, so that it stays if it explains the views far better.
+            It does if the sample is made of pixels. A real one has finer edges, which a small λ
+            mimics by ringing, so the views of its pixels' means judge too. The errors multiply,
+            so that the first decides where it falls to the noise.
             """
-            misfit = np.where(known, self.projector(x) - judge, np.float32(0))
-            seen = inner(misfit, self.projector.ramp(misfit))
-            if not unseen or seen <= 0:
-                return seen
-            return seen * (
-                1 + _FINE_DETAIL * math.log1p(unseen * _finest(x) / (_FINE_DETAIL * seen))
-            )
+            views, errors = self.projector(x), []
+            for target in (judge, smoother):
+                misfit = np.where(known, views - target, np.float32(0))
+                errors.append(max(inner(misfit, self.projector.ramp(misfit)), 0.0))
+            return errors[0] ** (1 - _REAL) * errors[1] ** _REAL
 
         return Validation(model, kept, share, error, tol_factor)
 
@@ -244,10 +241,13 @@ class Scan(HeldOutModel):
         return Validation(model, data, 1 - apart.mean(), lambda x: norm(x - judge) ** 2, 2.0)
 
 
-def _finest(images: np.ndarray) -> float:
-    """Their energy at more than half a cycle a pixel, which is in the corners of the spectrum."""
-    corners = np.hypot.outer(*map(np.fft.fftfreq, images.shape[-2:])) > 0.5
-    return norm(scipy.fft.fft2(images, norm="ortho")[..., corners]) ** 2
+def _as_pixel_means(sinogram: np.ndarray, bin_width: float) -> np.ndarray:
+    """The views that a sample would give if each pixel held its mean. That blurs it by a pixel
+    twice: once for the mean, and once for the pixel's own extent."""
+    bins = sinogram.shape[-1]
+    wide = np.pad(inpainted(sinogram), [(0, 0)] * (sinogram.ndim - 1) + [(0, bins)], "symmetric")
+    response = np.sinc(np.fft.rfftfreq(2 * bins, bin_width)).astype(np.float32) ** 2
+    return scipy.fft.irfft(scipy.fft.rfft(wide) * response)[..., :bins]
 
 
 def _mixing(frames: np.ndarray) -> np.ndarray:

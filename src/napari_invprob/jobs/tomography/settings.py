@@ -5,23 +5,25 @@ import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PositiveInt
 
+from napari_invprob.arrays import Shape
 from napari_invprob.errors import InputError, warn
-from napari_invprob.inputs.images import Images
+from napari_invprob.inputs.images import Images, array_of
 from napari_invprob.inputs.numbers import Numbers
 from napari_invprob.jobs.imaging.job import ImageJob
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.outputs import DEFECTS
 from napari_invprob.jobs.sampler import Sampler
 from napari_invprob.jobs.tomography.corrections import Corrections, field, per_bin
+from napari_invprob.jobs.tomography.flattened import refuse_flattened, unflattened
 from napari_invprob.jobs.tomography.scan import Scan
 from napari_invprob.jobs.tomography.support import oriented
 from napari_invprob.operators import Projector
 from napari_invprob.operators.fan import FanProjector
 from napari_invprob.operators.gridded import quickest
 from napari_invprob.screening.screen import Screen, SinogramScreen
-from napari_invprob.settings import setting
+from napari_invprob.settings import setting, several
 from napari_invprob.stack import Stack
 
 _FAN = ("source_distance", "detector_distance", "pitch")
@@ -82,6 +84,13 @@ class ScanSettings(ImageJob):
         "The bin, from 0, on which the axis of rotation falls; or 'auto' to find it.",
         blank="found, or the middle",
     )
+    sinogram_shape: Annotated[tuple[PositiveInt, ...], BeforeValidator(several)] = setting(
+        (),
+        "Sinogram shape",
+        "The angles and the bins, if each column or row of the data is a flattened sinogram.",
+        advanced=True,
+        parts=("ANGLES", "BINS"),
+    )
     bin_width: float = setting(
         1.0,
         "Bin width",
@@ -92,7 +101,10 @@ class ScanSettings(ImageJob):
         le=100,
     )
     attenuation: Images = setting(
-        (), "Attenuation", "The share of the counts that survive, in each bin.", advanced=True
+        (),
+        "Attenuation",
+        "The share of the counts that survive in each bin, or its reciprocal.",
+        advanced=True,
     )
     normalisation: Images = setting(
         (), "Normalisation", "The efficiency of each bin.", advanced=True
@@ -126,6 +138,12 @@ class ScanSettings(ImageJob):
     remove_rings: bool = setting(
         True, "Remove rings", "Subtract the offset of each bin, where a CT scan shows any."
     )
+    normalise_beam: bool = setting(
+        True,
+        "Normalise the beam",
+        "Divide each view by the air beside the sample, if the beam fades or flickers.",
+        advanced=True,
+    )
     outline: Literal["auto", "none"] = setting(
         "auto",
         "Outline",
@@ -156,6 +174,8 @@ class ScanSettings(ImageJob):
     def model_post_init(self, context: Any) -> None:
         if min(self.durations, default=1) <= 0:
             raise InputError(f"Durations must be positive, but one is {min(self.durations):g}.")
+        if len(self.sinogram_shape) not in (0, 2):
+            raise InputError("--sinogram-shape takes two numbers: the angles and the bins.")
 
     @classmethod
     def suits(cls, stack: Stack) -> bool:
@@ -180,6 +200,10 @@ class ScanSettings(ImageJob):
     def arranged(self, stack: Stack, named: bool) -> Stack:
         """With durations, a first axis that nothing names is time. Else the data may show that
         the angles run along another axis than Y."""
+        if self.sinogram_shape:
+            stack, named = unflattened(stack, *self.sinogram_shape), True
+        elif not named and self.stated_angles(stack) is None:
+            refuse_flattened(stack)
         if self._durations(stack) is not None:
             return stack.replace(axes="TYX") if not named and stack.axes == "ZYX" else stack
         if self.is_emission(stack):
@@ -246,22 +270,12 @@ class ScanSettings(ImageJob):
 
     def model(self, stack: Stack, channel: int) -> Scan:
         axes = "TYX" if stack.sizes.get("T", 1) > 1 else "YX"
-        side, bins = self.result_for(stack).shape[-1], stack.sizes["X"]
+        side = self.result_for(stack).shape[-1]
         shape = (*(stack.sizes[a] for a in axes[:-2]), *[max(self.grid or 0, side)] * 2)
-        centre = None if self.centre == "auto" else self.centre
-        if centre is not None and not 0 <= centre <= bins - 1:
-            raise InputError(f"The centre {centre:g} is not among the {bins} bins.")
-        views = shape, self.view_angles(stack), bins, self.bin_width, centre
-        if fan := self.fan(stack):
-            distance = fan[0] / fan[1] * self.bin_width
-            projector: Projector = FanProjector(
-                *views, -distance if self.source_side == "above" else distance
-            )
-        else:
-            projector = quickest(*views)
+        projector = self._projector(stack, shape)
         scan = Scan(
             projector,
-            self._corrections(stack, axes),
+            self._corrections(stack, axes, projector),
             smoothing=self.smoothing,
             side=side,
             remove_rings=self.remove_rings,
@@ -269,21 +283,39 @@ class ScanSettings(ImageJob):
         )
         return scan.at(stack.images(axes)[0])
 
-    def _corrections(self, stack: Stack, axes: str) -> Corrections:
-        given = {"attenuation": self.attenuation, "normalisation": self.normalisation}
-        factors = [per_bin(stack, axes, name, one) for name, one in given.items() if one]
-        if (durations := self._durations(stack)) is not None:
-            if durations.size != (frames := stack.sizes.get("T", 1)):
-                raise InputError(
-                    f"There are {durations.size} durations, but {stack.name} has {frames} frame(s):"
-                    f" its axes are {stack.axes} and its shape {stack.shape}. Give one for each"
-                    " frame, or name the axes (--axes)."
-                )
-            column = durations.astype(np.float32).reshape(-1, *[1] * (len(axes) - 1))
-            factors.append(lambda where: column)
-        background = (
-            per_bin(stack, axes, "background", self.background) if self.background else None
+    def _projector(self, stack: Stack, shape: Shape) -> Projector:
+        bins, centre = stack.sizes["X"], None if self.centre == "auto" else self.centre
+        if centre is None and "centre" in stack.companions:
+            centre = float(stack.companions["centre"])
+        if centre is not None and not 0 <= centre <= bins - 1:
+            raise InputError(f"The centre {centre:g} is not among the {bins} bins.")
+        views = shape, self.view_angles(stack), bins, self.bin_width, centre
+        if not (fan := self.fan(stack)):
+            return quickest(*views)
+        distance = fan[0] / fan[1] * self.bin_width
+        return FanProjector(*views, -distance if self.source_side == "above" else distance)
+
+    def _seconds(self, stack: Stack) -> np.ndarray | None:
+        """The time for which each frame counts."""
+        durations, frames = self._durations(stack), stack.sizes.get("T", 1)
+        if durations is not None and durations.size != frames:
+            raise InputError(
+                f"There are {durations.size} durations, but {stack.name} has {frames} frame(s):"
+                f" its axes are {stack.axes} and its shape {stack.shape}. Give one for each"
+                " frame, or name the axes (--axes)."
+            )
+        return durations
+
+    def _corrections(self, stack: Stack, axes: str, projector: Projector) -> Corrections:
+        efficiency, background = (
+            per_bin(stack, axes, name, array_of(sources)) if sources else None
+            for name in ("normalisation", "background")
+            for sources in [getattr(self, name)]
         )
+        factors = [efficiency] if efficiency else []
+        if (seconds := self._seconds(stack)) is not None:
+            column = seconds.astype(np.float32).reshape(-1, *[1] * (len(axes) - 1))
+            factors.append(lambda where: column)
         if self.values == "line-integrals":
             return Corrections(factors, background)
         flat, dark = (field(stack, axes, role, getattr(self, role)) for role in ("flats", "darks"))
@@ -292,7 +324,7 @@ class ScanSettings(ImageJob):
             raise InputError(
                 "There are darks but no flats. Give --flats too, or --values transmission."
             )
-        return Corrections(factors, background, transmission, flat, dark)
+        return Corrections(factors, background, transmission, flat, dark, self.normalise_beam)
 
     def toy_model(self) -> ForwardModel:
         return Scan(Projector((4, 4), [0, 60, 120]), Corrections([]), np.ones(1, np.float32))

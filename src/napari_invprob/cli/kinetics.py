@@ -1,0 +1,46 @@
+"""The command that makes parametric maps of a dynamic PET series."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from napari_invprob import io
+from napari_invprob.cli import options
+from napari_invprob.cli.console import say
+from napari_invprob.errors import InputError
+from napari_invprob.jobs.tomography.kinetics import Kinetics
+from napari_invprob.steps import finished
+
+
+@options.command()
+@click.argument("file", metavar="SERIES", type=options.PATH)
+@options.output("FILE", "The map of the slope: .tif, .nii, .ome.zarr or .npy.")
+@options.settings_of(Kinetics)
+@click.option("--intercept", type=options.PATH, help="Also write the map of the intercept.")
+@click.option("--axes", help="One letter of TZCYX for each axis, if the file does not name them.")
+@options.overwrite
+def kinetics(
+    file: Path,
+    output: Path,
+    intercept: Path | None,
+    axes: str | None,
+    overwrite: bool,
+    **given: Any,
+) -> None:
+    """Make a Patlak or Logan map of the reconstructed SERIES.
+
+    Give the input function as a table with --input-function, or as blood in --labels.
+    """
+    settings, paths = options.build(Kinetics, given), [output, *filter(None, [intercept])]
+    read = [file, settings.input_function, *settings.labels]
+    taken = {io.parted(one)[0].resolve() for one in read if isinstance(one, Path)}
+    for path in paths:
+        if path.resolve() in taken:
+            raise InputError(f"{path} is an input, or the other map. Give another name.")
+        io.check_image_output(path, overwrite)
+        taken.add(path.resolve())
+    maps = finished(settings.maps(io.read(file, axes, lazy=True)))
+    for path, image in zip(paths, maps, strict=False):
+        io.write(path, image, overwrite=True)
+        say(f"Wrote {path}")
