@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from helpers import snr
 from scanners import filaments, striped, unequal_stripes
+from scipy import ndimage
 
 import napari_invprob as invprob
 from napari_invprob import InputError, InvprobWarning, Recipe, Stack
 from napari_invprob.cli import main
-from napari_invprob.jobs.sim.frames import gathered
+from napari_invprob.jobs.sim.damping import fitted
+from napari_invprob.jobs.sim.estimation import agree, find_stripes
+from napari_invprob.jobs.sim.frames import gathered, phases_first
 from napari_invprob.jobs.sim.imaging import StripedImaging
 from napari_invprob.microscope import Optics
 
@@ -115,3 +118,48 @@ def test_tiles_join_without_a_seam():
     whole = invprob.run(recipe(found=stripes), frames)
     tiled = invprob.run(recipe(found=stripes), frames, memory="4MB")
     assert 28 < snr(tiled, whole.data) < 100
+
+
+def instrument(stripes, frames):
+    """The true stripes, the nominal PSF, and the frames by direction."""
+    job, stack = recipe(found=stripes).job, Stack(frames, "ZYX", {"Y": 0.08, "X": 0.08})
+    return job.illumination(80), job.kernel(stack, 0), frames.reshape(3, -1, *frames.shape[1:])
+
+
+def test_haze_and_a_weak_otf_are_allowed_for():
+    stripes, frames, truth = scan(5)
+    haze = 100 + 3 * ndimage.gaussian_filter(frames.mean(axis=0), 12)
+    frames = ndimage.gaussian_filter(frames, (0, 0.9, 0.9), mode="nearest") + haze
+    frames += np.random.default_rng(1).normal(0, 15, frames.shape).astype("f4")
+    ours = invprob.run(recipe(), frames)
+    assert ours.metadata["estimates"][0]["damping"]
+    assert ours.data.mean() < truth.mean() + 0.25 * haze.mean()
+    plain = invprob.run(recipe(found=stripes, remove_haze=False), frames)
+    new, old = (np.corrcoef(one.data.ravel(), truth.ravel())[0, 1] for one in (ours, plain))
+    assert new > old + 0.03
+
+
+def test_bands_disagree_if_defocus_reverses_the_otf():
+    stripes, frames, _ = scan(5)
+    disc = np.hypot(*np.ogrid[-3:4, -3:4]) < 3.1
+    blurred = ndimage.convolve(frames, disc[None] / disc.sum(), mode="nearest")
+    for data, low, high in ((frames, 0, 0.15), (blurred, 0.3, 2)):
+        known, kernel, parted = instrument(stripes, data)
+        assert low <= fitted(parted, kernel, known).misfit < high
+
+
+def test_faint_stripes_are_found_with_the_other_directions():
+    stripes = [own | {"phases": list(range(0, 360, 72))} for own in unequal_stripes(5)]
+    stripes[2]["contrast"] = [0.15, 0.05]
+    known, kernel, frames = instrument(stripes, striped(SAMPLE, stripes, 150)[0])
+    assert find_stripes(frames[2:], kernel) == [None]
+    found = find_stripes(frames, kernel)[2]
+    assert agree(*(one._replace(contrasts=(1,)) for one in (found, known[2])), frames.shape[2:])
+
+
+@pytest.mark.parametrize("steps", [3, 5])
+def test_frames_that_go_through_the_directions_first_are_sorted(steps):
+    _, frames, _ = scan(steps)
+    mixed = frames.reshape(3, steps, 48, 48).swapaxes(0, 1).reshape(frames.shape)
+    for given in (frames, mixed):
+        np.testing.assert_array_equal(phases_first(Stack(given), 3, None).data, frames)

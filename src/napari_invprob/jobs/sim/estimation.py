@@ -6,9 +6,10 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage, optimize, special
 
+from napari_invprob.arrays import binned
 from napari_invprob.costs import LeastSquares, MixedNorm21, NonNegative
 from napari_invprob.estimation.filling import filled
-from napari_invprob.estimation.noise import NoiseCurve
+from napari_invprob.estimation.noise_spectrum import measure_noise
 from napari_invprob.jobs.sim.imaging import StripedImaging
 from napari_invprob.jobs.sim.overlap import Overlap, ratios
 from napari_invprob.jobs.sim.stripes import Stripes
@@ -17,6 +18,7 @@ from napari_invprob.solvers import ADMM, Iterate
 from napari_invprob.steps import Steps, last_of
 
 _FALSE_ALARMS = 1e-4  # The chance that noise passes for stripes at a place that is known.
+_SAME_PERIOD = 0.05  # By which the periods of one instrument's directions may differ.
 _LARGEST = 768  # Pixels along a side. More add time and no accuracy that matters.
 _SIDE = 128  # Pixels along a side of the part that is reconstructed, or shown as a spectrum.
 _ROUNDS, _ITERATIONS = 6, 8
@@ -38,6 +40,8 @@ def find_stripes(
         None if blank[k] else _direction(own, overlap, known[k] if known else None)
         for k, own in enumerate(frames)
     ]
+    if not known and not blank.any() and any(found) and not all(found):
+        found = _together(frames, overlap, next(filter(None, found)))
     # If one direction shows three beams, so do all, even where one of the two orders is faint.
     if three := next((own for own in found if own and len(own.contrasts) == 2), None):
         for k, own in enumerate(found):
@@ -109,6 +113,48 @@ def _direction(frames: np.ndarray, overlap: Overlap, known: Stripes | None) -> S
     return _measured(frames, overlap, *located) if located else None
 
 
+def _together(frames: np.ndarray, overlap: Overlap, seen: Stripes) -> list[Stripes | None]:
+    """Stripes too faint for one direction alone, given those that were `seen` in another.
+
+    All directions make one wide field. The phases are taken as even steps, so that the frames add
+    up to one band. And the period is about the same, which leaves few places to look.
+    """
+    wide, steps = frames.mean(axis=(0, 1)), frames.shape[1]
+    turns = np.angle(np.exp(1j * np.diff(seen.phases)).sum()) * np.arange(steps)
+    waves = np.stack(np.meshgrid(*(np.arange(-n, n) / n for n in overlap.shape), indexing="ij"))
+    period = np.hypot(*seen.wave)
+    near = abs(np.hypot(*waves) - period) < _SAME_PERIOD * period + 1 / min(overlap.shape)
+    found: list[Stripes | None] = []
+    for own in frames:
+        even = seen._replace(phases=tuple(turns), brightness=(1.0,) * steps)
+        even = even._replace(contrasts=(1,) * min((steps - 1) // 2, 2))
+        changes = even.bands(own)[1:2]
+        peaks = overlap.peaks(changes, wide)[near]
+        if not np.ptp(own, axis=0).any() or peaks.max() < np.log2(peaks.size / _FALSE_ALARMS):
+            found.append(None)  # Noise has an exponential distribution, and here a median of one.
+            continue
+        wave = _sharpened(overlap, changes, wide, waves[:, near][:, np.argmax(peaks)], 1)
+        found.append(_fitted(own, overlap, even._replace(wave=tuple(wave.tolist())), wide))
+    return found
+
+
+def _fitted(frames: np.ndarray, overlap: Overlap, stripes: Stripes, wide: np.ndarray) -> Stripes:
+    """The stripes with the contrasts and the common phase that their bands show."""
+    bands, wave = stripes.bands(frames), np.array(stripes.wave)
+    contrasts = [
+        2 * ratios(*overlap.products(bands[2 * order - 1][None], wide, order * wave))[0][0]
+        for order in range(1, len(stripes.contrasts) + 1)
+    ]
+    turn = float(np.angle(contrasts[0]))
+    stripes = stripes._replace(
+        phases=tuple(float(phase + turn) for phase in stripes.phases),
+        contrasts=tuple(complex(c * np.exp(-1j * m * turn)) for m, c in enumerate(contrasts, 1)),
+    )
+    # Of the two ways to describe them, the one whose phases rise.
+    rising = np.sin(np.diff(stripes.phases)).sum() > 0
+    return stripes if rising else stripes.mirrored()
+
+
 def _levelled(frames: np.ndarray, overlap: Overlap) -> tuple[np.ndarray, np.ndarray]:
     """The frames at one brightness, and what that of each was."""
     levels, errors = _levels(frames, overlap)
@@ -132,21 +178,8 @@ def _measured(
         stripes = stripes._replace(wave=(wave[0], wave[1]), phases=tuple(_phases(amplitudes)))
         if np.linalg.cond(stripes.mixing()) > 10:  # The stripes hardly move, or not in all frames.
             return None
-        bands = stripes.bands(frames)
-        wide = bands[0].real
-    contrasts = [
-        2 * ratios(*overlap.products(bands[2 * order - 1][None], wide, order * wave))[0][0]
-        for order in range(1, orders + 1)
-    ]
-    turn = float(np.angle(contrasts[0]))
-    stripes = stripes._replace(
-        wave=(float(wave[0]), float(wave[1])),
-        phases=tuple(phase + turn for phase in stripes.phases),
-        contrasts=tuple(complex(c * np.exp(-1j * m * turn)) for m, c in enumerate(contrasts, 1)),
-    )
-    # Of the two ways to describe them, the one whose phases rise.
-    rising = np.sin(np.diff(stripes.phases)).sum() > 0
-    return stripes if rising else stripes.mirrored()
+        wide = stripes.bands(frames)[0].real
+    return _fitted(frames, overlap, stripes._replace(wave=(float(wave[0]), float(wave[1]))), wide)
 
 
 def _levels(images: np.ndarray, overlap: Overlap) -> tuple[np.ndarray, np.ndarray]:
@@ -263,8 +296,11 @@ def refined(
     (directions, steps), frames = frames.shape[:2], frames.reshape(-1, *frames.shape[2:])
     frames = frames - min(float(frames.mean(axis=0).min()), 0)
     stripes = [own.seen_from(corner) for own in stripes]
-    sigma = max(NoiseCurve([frames]).gaussian().read, 1e-4)
+    curve, colour = measure_noise(list(frames[::steps]), binned(kernel, (2, 2)))
+    excess = 1.0 if colour.white else colour.excess**0.5  # Of correlated noise, in the pass band.
+    sigma = max(excess * curve.gaussian().read, 1e-4)
     first = StripedImaging(stripes, kernel, frames.shape[1:])
+    frames = frames - first.haze(frames)
     prior = 0.1 * sigma * MixedNorm21() @ Gradient(first.in_shape) + NonNegative()
     last = Iterate(first.wide_field(frames))
     for _ in range(_ROUNDS):
@@ -286,7 +322,8 @@ def refined(
                 np.split(values, directions) for values in ((ahead - fit) / 0.05, striped - fit)
             )
             stripes = [_tilted(*own) for own in zip(stripes, *parts, strict=True)]
-    errors = _OVERSHOOT * np.std(striped - fit) * np.sqrt(np.diagonal(inverse, 0, 1, 2))
+    scatter = max(float(np.std(striped - fit)), 0 if colour.white else sigma)
+    errors = _OVERSHOOT * scatter * np.sqrt(np.diagonal(inverse, 0, 1, 2))
     return [
         _evened(own, *error.T).seen_from(-corner)
         for own, error in zip(stripes, errors.reshape(changes.shape), strict=True)

@@ -4,8 +4,10 @@ from typing import Any
 
 import dask.array
 import numpy as np
+from scipy import ndimage
 
-from napari_invprob.errors import InputError
+from napari_invprob.errors import InputError, note
+from napari_invprob.estimation.sampling import inner_spans
 from napari_invprob.stack import Stack
 
 
@@ -45,6 +47,38 @@ def gathered(stack: Stack, directions: int, steps: int | None, by_plane: bool) -
         data = np.swapaxes(data.reshape(*lead, directions, -1, steps, *plane), -5, -4)
     axes = "".join([*(a for a in others if a != axis), axis, free[0], "YX"])
     return stack.replace(data=data.reshape(*lead, -1, directions * steps, *plane), axes=axes)
+
+
+def phases_first(stack: Stack, directions: int, interleaved: bool | None) -> Stack:
+    """The stack with the phases of each direction together. They are `interleaved` if the frames
+    go through the directions first, and the frames tell that where it is not given."""
+    count = stack.shape[-3] if len(stack.shape) > 2 else 0
+    if directions < 2 or count % directions or not 3 <= count // directions <= 7:
+        return stack
+    order = np.arange(count).reshape(-1, directions).T.ravel()
+    if interleaved is None:
+        middle = {axis: stack.sizes[axis] // 2 for axis in stack.axes[:-3]}
+        window = {a: inner_spans(stack.sizes[a], 256, 1)[0] for a in "YX"}
+        frames = np.nan_to_num(stack.load(middle | window, stack.axes[-3:]))
+        if interleaved := _stripes_left(frames[order], directions) < 0.6 * _stripes_left(
+            frames, directions
+        ):
+            note(
+                "The frames go through the directions first, so they were sorted.",
+                "If they do not, give --no-interleaved.",
+                code="frame-order",
+                settings=("job.interleaved",),
+            )
+    return stack.replace(data=_lazily(stack.data)[..., order, :, :]) if interleaved else stack
+
+
+def _stripes_left(frames: np.ndarray, directions: int) -> float:
+    """How much the means of the directions differ in their detail. In the right order, the stripes
+    cancel in each."""
+    means = frames.reshape(directions, -1, *frames.shape[1:]).mean(axis=1, dtype=float)
+    means /= abs(means).mean(axis=(1, 2), keepdims=True) + 1e-30
+    fine, coarse = (ndimage.gaussian_filter(means, sigma, axes=(1, 2)) for sigma in (0.7, 4))
+    return float((fine - coarse).var(axis=0).sum())
 
 
 def _lazily(data: Any) -> Any:

@@ -13,6 +13,7 @@ from napari_invprob.operators import Convolution, Crop, Operator
 from napari_invprob.operators.fourier import irfft, rfft
 
 _MARGIN = 6  # Camera pixels on each side, from which light still reaches the field.
+_UNSURE = 0.15  # Of the light. Less haze than this is not told from an error of the contrast.
 
 
 class StripedImaging(Operator):
@@ -104,6 +105,37 @@ class StripedImaging(Operator):
         inverse[self.grid[0] // 2 : -self.grid[0] // 2] = inverse[:, self.grid[1] // 2 :] = 0
         return irfft(rfft(spread, (0, 1)) * inverse, self.in_shape, (0, 1))
 
+    def _smooth(self, image: np.ndarray, wider: float = 1.0) -> np.ndarray:
+        """Its mean over a few PSFs."""
+        reach = 1.7 * wider / self.cutoff
+        cover = ndimage.gaussian_filter(np.ones(image.shape, "f4"), reach, mode="constant")
+        return ndimage.gaussian_filter(image, reach, mode="constant") / cover
+
+    def haze(self, frames: np.ndarray) -> np.ndarray:
+        """The light of each frame that comes from out of focus, and the camera's offset.
+
+        Only the plane in focus takes the stripes. So each side band tells what share of the wide
+        field is in focus there, and the rest is haze (Neil, Juškaitis and Wilson, "Method of
+        obtaining optical sectioning by using structured light in a conventional microscope").
+        """
+        count = len(self.stripes)
+        flat = self(np.ones(self.in_shape, np.float32))
+        wide = self._smooth(frames.mean(axis=0))
+        floor = wide.min()  # An offset does not follow the brightness of the frames.
+        misfits = frames - floor - self(self.wide_field(frames - floor))
+        excess, power = np.zeros(frames.shape[1:], np.float32), 1e-30
+        for k, own in enumerate(self.stripes):
+            misfit, unit = (own.bands(np.split(v, count)[k]) for v in (misfits, flat))
+            for band in range(1, len(unit), 2):
+                excess -= (misfit[band] * unit[band].conj()).real
+                power += float(np.mean(abs(unit[band]) ** 2))
+        haze = self._smooth(excess, 1.6) / power
+        share = np.sum((floor + haze) * wide, dtype=float) / (np.sum(wide**2, dtype=float) or 1)
+        # An error of the contrast would pass for as much haze, and too much would cut filaments.
+        sure = np.float32(max(1 - (_UNSURE / max(share, _UNSURE)) ** 4, 0))
+        brightness = np.concatenate([own.brightness for own in self.stripes], dtype=np.float32)
+        return sure * (floor + (1 - _UNSURE) * brightness[:, None, None] * haze)
+
     def unstriped(self, frames: np.ndarray) -> np.ndarray:
         """What the frames hold besides the image, because some light has no stripes.
 
@@ -114,12 +146,7 @@ class StripedImaging(Operator):
         """
         misfits = np.split(frames - self(self.wide_field(frames)), len(self.stripes))
         y, x = map(np.arange, frames.shape[1:])
-        reach = 1.7 / self.cutoff
-        cover = ndimage.gaussian_filter(np.ones(frames.shape[1:], "f4"), reach, mode="constant")
-
-        def smooth(image: np.ndarray) -> np.ndarray:
-            return ndimage.gaussian_filter(image, reach, mode="constant") / cover
-
+        smooth = self._smooth
         bands = [own.bands(misfit) for own, misfit in zip(self.stripes, misfits, strict=True)]
         common, parts = np.mean([own[0].real for own in bands], axis=0), []
         for own, misfit in zip(self.stripes, bands, strict=True):

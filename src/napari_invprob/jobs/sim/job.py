@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from pydantic import Field
 
 from napari_invprob.arrays import Shape
 from napari_invprob.errors import InputError, note, warn
@@ -14,8 +15,9 @@ from napari_invprob.jobs.assembled import AssembledJob, required
 from napari_invprob.jobs.imaging.models import ForwardModel
 from napari_invprob.jobs.outputs import Outcome, Summary
 from napari_invprob.jobs.sampler import Sampler
+from napari_invprob.jobs.sim.damping import damped, factor, fitted
 from napari_invprob.jobs.sim.estimation import agree, find_stripes, refined, shows, spectrum
-from napari_invprob.jobs.sim.frames import gathered
+from napari_invprob.jobs.sim.frames import gathered, phases_first
 from napari_invprob.jobs.sim.imaging import StripedImaging
 from napari_invprob.jobs.sim.model import Striped
 from napari_invprob.jobs.sim.stripes import Direction, Stripes
@@ -28,6 +30,7 @@ from napari_invprob.settings import Length, setting
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
 
+_DISAGREEMENT = 0.3  # Of the bands. The real frames of the gate leave none beyond their noise.
 _STATED = ("period", "angles", "phases", "modulation")
 
 
@@ -52,7 +55,17 @@ class SIM(AssembledJob):
     label = "Structured illumination"
     dimensions, zoom = 3, 2
     views = ("stripes",)
-    lockable = ("psf", "stripes", "found", "directions", "period", "angles", "phases", "modulation")
+    lockable = (
+        "psf",
+        "stripes",
+        "found",
+        "directions",
+        "period",
+        "angles",
+        "phases",
+        "modulation",
+        "damping",
+    )
     outputs = (
         *AssembledJob.outputs,
         Summary(
@@ -79,6 +92,25 @@ class SIM(AssembledJob):
         "Frame order",
         "Where one axis holds several planes: all planes of a direction together, as from an OMX,"
         " or all directions of a plane.",
+        advanced=True,
+    )
+    interleaved: bool | None = setting(
+        None,
+        "Directions first",
+        "The frames of one image go through the directions first, and not the phases.",
+        blank="found",
+        advanced=True,
+    )
+    fit_otf: bool = setting(
+        True,
+        "Fit the OTF",
+        "Measure how much weaker the OTF is than the PSF's, where the bands overlap.",
+        advanced=True,
+    )
+    remove_haze: bool = setting(
+        True,
+        "Remove haze",
+        "Leave out the light that takes no stripes: that from out of focus, and any offset.",
         advanced=True,
     )
     stripes: Literal["auto", "stated"] = setting(
@@ -111,6 +143,8 @@ class SIM(AssembledJob):
     )
     found: tuple[Direction, ...] = ()
     """The stripes as they were measured. A recipe that holds them is not measured again."""
+    damping: Annotated[tuple[Annotated[float, Field(ge=0)], ...], Field(max_length=2)] = ()
+    """The a and b of exp(−a r − b r²), by which the OTF was found to be weaker."""
 
     def __init__(self, /, **values: Any) -> None:
         stated = {"stripes": "stated"} if values.keys() & _STATED else {}
@@ -135,20 +169,22 @@ class SIM(AssembledJob):
     def arranged(self, stack: Stack, named: bool) -> Stack:
         if self._stated:
             return stack
-        return gathered(stack, self.directions, self.steps, self.order == "plane-first")
+        stack = gathered(stack, self.directions, self.steps, self.order == "plane-first")
+        return phases_first(stack, self.directions, self.interleaved)
 
     def image_shape(self, data: Shape) -> Shape:
         return 2 * data[1], 2 * data[2]
 
     def fitted_to(self, image: Stack) -> tuple[AssembledJob, Shape]:
-        return self.replace(stripes="stated", found=()), image.shape[-2:]
+        return self.replace(stripes="stated", found=(), damping=()), image.shape[-2:]
 
     def kernel(self, stack: Stack, channel: int) -> np.ndarray:
         """The PSF on half pixels, with any optics that only the file states."""
         result = self.result_for(stack)
         optics = [dataclasses.replace(own, modality=None) for own in result.optics]
         psf = completed(self.psf, result.replace(optics=optics), channel)
-        return psf.kernel(_sampling(result.shape[-2:], _pixel(stack) / 2, channel, result.channels))
+        sampling = _sampling(result.shape[-2:], _pixel(stack) / 2, channel, result.channels)
+        return damped(psf.kernel(sampling), self.damping)
 
     def illumination(self, pixel_nm: float) -> list[Stripes]:
         """The stripes that were found, or else the stated ones, for a camera with such pixels."""
@@ -190,10 +226,13 @@ class SIM(AssembledJob):
         blank = Stripes((0, 0), (0,) * steps, (), (1,) * steps)
         stripes = self.illumination(_pixel(stack)) if self.found else [blank] * directions
         imaging = StripedImaging(stripes, self.kernel(stack, channel), tuple(plane))
-        return Striped(imaging, axes, len(stack.images(axes)) > self.result_for(stack).channels)
+        drifts = len(stack.images(axes)) > self.result_for(stack).channels
+        return Striped(imaging, axes, drifts, self.remove_haze)
 
     def differences(self, locked: Self, sampler: Sampler) -> list[str]:
         own, other = (job.illumination(_pixel(sampler.stack)) for job in (self, locked))
+        # Dim frames tell little of the contrasts, so only the places of the stripes are compared.
+        own, other = ([one._replace(contrasts=(1,)) for one in both] for both in (own, other))
         same = (agree(a, b, sampler.stack.shape[-2:]) for a, b in zip(own, other, strict=True))
         return [] if all(same) else ["the stripes lie elsewhere than the locked ones"]
 
@@ -220,12 +259,17 @@ class SIM(AssembledJob):
                 " Check --directions, --pixel-size and the optics. If those are right, a frame is"
                 " blank there, the stripes are too faint, or the sample is too smooth."
             )
-        stripes = yield from refined(frames, kernel, [own for own in found if own])
+        stripes, rates = [own for own in found if own], self.damping
+        if self.fit_otf and not rates:
+            rates, stripes, misfit = fitted(frames, kernel, stripes)
+            _tell_of_damping(rates, misfit)
+            kernel = damped(kernel, rates)
+        stripes = yield from refined(frames, kernel, stripes)
         directions = [Direction.of(own, pixel) for own in stripes]
         for k, direction in enumerate(directions, 1):
             note(f"The stripes of direction {k}: {direction}.", code="stripes")
         _criticise(directions)
-        return self.replace(found=directions)
+        return self.replace(found=directions, damping=rates)
 
 
 def _sampling(shape: Shape, pixel_nm: float, channel: int = 0, channels: int = 1) -> Sampling:
@@ -256,6 +300,25 @@ def _compare(
                 code="stripes-disagree",
                 settings=("job.period", "job.angles", "job.phases", "job.modulation"),
             )
+
+
+def _tell_of_damping(rates: Sequence[float], misfit: float) -> None:
+    if rates:
+        note(
+            f"At half of its cutoff, the OTF is {factor(np.array(0.5), rates):.0%} of the PSF's."
+            " That is allowed for.",
+            "--no-fit-otf takes the PSF as it is.",
+            code="otf-damped",
+            settings=("job.fit_otf",),
+        )
+    if misfit > _DISAGREEMENT:
+        warn(
+            f"The bands differ by {misfit:.0%} where they overlap, so the PSF does not fit, and"
+            " fine structure may come out doubled.",
+            "Check the optics and --pixel-size, the focus and the immersion oil.",
+            code="doubled",
+            settings=("pixel_size",),
+        )
 
 
 def _criticise(directions: list[Direction]) -> None:
