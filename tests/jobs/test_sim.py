@@ -150,7 +150,7 @@ def test_bands_disagree_if_defocus_reverses_the_otf():
 
 def test_faint_stripes_are_found_with_the_other_directions():
     stripes = [own | {"phases": list(range(0, 360, 72))} for own in unequal_stripes(5)]
-    stripes[2]["contrast"] = [0.15, 0.05]
+    stripes[2]["contrast"] = [0.058, 0.03]
     known, kernel, frames = instrument(stripes, striped(SAMPLE, stripes, 150)[0])
     assert find_stripes(frames[2:], kernel) == [None]
     found = find_stripes(frames, kernel)[2]

@@ -18,6 +18,7 @@ from napari_invprob.solvers import ADMM, Iterate
 from napari_invprob.steps import Steps, last_of
 
 _FALSE_ALARMS = 1e-4  # The chance that noise passes for stripes at a place that is known.
+_ANYWHERE = 0.01  # The same chance, at any of the places that are searched.
 _SAME_PERIOD = 0.05  # By which the periods of one instrument's directions may differ.
 _LARGEST = 768  # Pixels along a side. More add time and no accuracy that matters.
 _SIDE = 128  # Pixels along a side of the part that is reconstructed, or shown as a spectrum.
@@ -130,7 +131,7 @@ def _together(frames: np.ndarray, overlap: Overlap, seen: Stripes) -> list[Strip
         even = even._replace(contrasts=(1,) * min((steps - 1) // 2, 2))
         changes = even.bands(own)[1:2]
         peaks = overlap.peaks(changes, wide)[near]
-        if not np.ptp(own, axis=0).any() or peaks.max() < np.log2(peaks.size / _FALSE_ALARMS):
+        if not np.ptp(own, axis=0).any() or peaks.max() < np.log2(peaks.size / _ANYWHERE):
             found.append(None)  # Noise has an exponential distribution, and here a median of one.
             continue
         wave = _sharpened(overlap, changes, wide, waves[:, near][:, np.argmax(peaks)], 1)
@@ -206,7 +207,7 @@ def _located(peaks: np.ndarray, steps: int, known: Stripes | None) -> tuple[np.n
     if known:
         wave = np.array(known.wave)
         return (wave, len(known.contrasts)) if height(wave) > rare(_FALSE_ALARMS) else None
-    if peaks.max() < rare(0.01 / peaks.size):
+    if peaks.max() < rare(_ANYWHERE / peaks.size):
         return None
     top = np.array(np.unravel_index(np.argmax(peaks), peaks.shape))
     around = np.pad(peaks, 1)[top[0] : top[0] + 3, top[1] : top[1] + 3]
