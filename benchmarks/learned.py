@@ -25,6 +25,7 @@ from gate_cases import Trial, pixels
 from gate_scores import agreement, decibels
 from matplotlib.image import imsave
 from scipy import ndimage, stats
+from skimage.filters import difference_of_gaussians
 from skimage.restoration import richardson_lucy
 
 import napari_invprob as invprob
@@ -245,7 +246,7 @@ def invention():
             filled = (float(one[dark].mean() / one[lit].mean()) for one in results)
             row(f"{scene.__name__}: gap over structure; and in truth", photons, *filled)
             shown.append((data, *results))
-    for scene in (scenes.siemens_star, scenes.letters):
+    for scene in (scenes.siemens_star, scenes.handwriting):
         for photons in PHOTONS:
             data, truth = scenes.recorded(scene(), psf, photons)
             results = default(data, psf), ours(data, psf)
@@ -264,24 +265,22 @@ def outputs(data, psf, wanted, **others):
 
 
 def prior_map():
-    """The area under the ROC curve with which the output "prior" tells false detail from true,
-    among the tenth of the pixels with the most detail; and that of the detail's own faintness."""
-    areas, shown = [], []
-    for name, specimen, fwhm in plane_cases():
+    """In the fifth of the pixels with the most detail, at 20 photons: the share that is false where
+    the output "prior" is under 0.2 and over 0.5, and the area under its ROC curve."""
+    marks, false, shown = [], [], []
+    for _, specimen, fwhm in plane_cases():
         data, truth = scenes.recorded(specimen, psf := scenes.airy(fwhm), 20)
         store, steps = outputs(data, psf, ["result", "prior"])
         list(steps)
         result, prior = (store.images[one].data for one in ("result", "prior"))
-        drawn, true = (x - ndimage.gaussian_filter(x, fwhm / 2.355) for x in (result, truth))
-        strong = abs(drawn) > np.quantile(abs(drawn), 0.9)
-        false = (true / np.where(strong, drawn, 1) < 1 / 3)[strong]
-        areas.append([])
-        for marks in (prior[strong], -abs(drawn[strong])):
-            test = stats.mannwhitneyu(marks[false], marks[~false])
-            areas[-1].append(test.statistic / false.sum() / (~false).sum())
-        row(name, f"{false.mean():.0%} false", *areas[-1])
-        shown.append((data, result, prior * truth.max(), truth))
-    row("mean", *np.mean(areas, axis=0))
+        drawn, true = (difference_of_gaussians(x, fwhm / 4.7, fwhm / 1.57) for x in (result, truth))
+        strong = abs(drawn) > np.quantile(abs(drawn), 0.8)
+        marks.append(prior[strong])
+        false.append(true[strong] / drawn[strong] < 1 / 2)
+        shown.append((data, result, prior * truth.max() / 2, truth))
+    marks, false = np.concatenate(marks), np.concatenate(false)
+    area = stats.mannwhitneyu(marks[false], marks[~false]).statistic / false.sum() / (~false).sum()
+    row(*(float(false[part].mean()) for part in (marks < 0.2, marks > 0.5)), area)
     picture("prior", shown)
 
 

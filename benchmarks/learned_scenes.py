@@ -100,8 +100,8 @@ def siemens_star(spokes=24):
     return binned(0.1 + (np.sin(spokes * np.arctan2(y, x)) > 0), (4, 4))
 
 
-def letters():
-    """A page of print, which nothing in the training is like."""
+def handwriting():
+    """A photograph of a page, which nothing in the training is like."""
     from skimage import data
 
     page = data.text().astype(float)[:, 100:300]

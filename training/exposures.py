@@ -89,7 +89,7 @@ class Simulator:
         haze = self.chance(0.45) * self.between(0.05, 1.5) * self.soft(self.between(1.5, 12))
         image = self.filtered(image, sharp + haze).clamp(min=0)
         image = image / image[self.seen].amax(_AXES, keepdim=True).clamp(min=0.1)
-        flat = self.chance(0.04)
+        flat = self.chance(0.06)
         background = self.between(0.003, 0.5) * (1 + 9 * self.chance(0.1))
         shading = 1 + self.chance(0.5) * self.uniform(0, 0.6) * self.filtered(
             self.pick("envelopes"), self.soft(8)
@@ -124,6 +124,7 @@ class Simulator:
         mean = self.filtered(truth, transfer).clamp(min=0)
         usual = self.between(6, 1000)
         photons = torch.where(self.uniform() < 0.6, usual, self.between(1, 4000))
+        photons = torch.where(flat * self.chance(0.6) > 0, self.between(1, 8), photons)
         scale = photons / mean[self.seen].amax(_AXES, keepdim=True).clamp(min=0.05)
         truth, mean = scale * truth, scale * mean
 

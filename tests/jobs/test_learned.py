@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 from skimage import data as photographs
+from skimage.filters import difference_of_gaussians
 
 import napari_invprob as invprob
 from napari_invprob import cli, devices
@@ -117,6 +118,18 @@ def test_a_flat_field_gets_no_spots_though_its_noise_is_understated(photons):
     assert result.max() < 1.25 * photons
 
 
+def test_the_prior_map_marks_the_detail_that_is_false(tmp_path):
+    data, truth = exposed(specimen(200), photons=20)
+    invprob.write(tmp_path / "in.tif", data)
+    words = f"deconvolve {tmp_path}/in.tif -o {tmp_path}/out.tif --prior {tmp_path}/prior.tif"
+    assert not cli.main([*words.split(), "--fwhm", "170", "--regularizer", "learned"])
+    result, prior = (invprob.read(tmp_path / f"{name}.tif").data for name in ("out", "prior"))
+    drawn, true = (difference_of_gaussians(image, 0.7, 2.2) for image in (result, truth))
+    strong = abs(drawn) > np.quantile(abs(drawn), 0.8)
+    false, marks = true[strong] / drawn[strong] < 0.5, prior[strong]
+    assert false[marks > 0.5].mean() > 3 * false[marks < 0.2].mean()
+
+
 def test_a_confocal_volume_beats_the_default():
     rng, truth = np.random.default_rng(0), np.zeros((20, 48, 48))
     truth[*rng.integers(0, truth.shape, (40, 3)).T] = 1
@@ -177,8 +190,8 @@ def test_the_command_tiles_and_writes_both_maps(tmp_path, capsys):
         invprob.read(tmp_path / f"{n}.tif").data for n in ("out", "prior", "noise")
     )
     bright = result > np.quantile(result, 0.95)
-    for one in (prior, noise):
-        assert 0 < 2 * one[~bright].mean() < one[bright].mean() < result[bright].mean() / 2
+    assert 0 < 2 * noise[~bright].mean() < noise[bright].mean() < result[bright].mean() / 2
+    assert 0 <= prior.min() < 0.1 < 0.5 < prior.max() <= 1
     assert (
         cli.main(
             [*map(str, [*words[:4], "-o", tmp_path / "no.tif", "--prior", tmp_path / "p.tif"])]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 from safetensors.numpy import load_file
-from scipy import ndimage
+from scipy import ndimage, special
 
 from napari_invprob.arrays import Array, Shape, binned, like, to_numpy
 from napari_invprob.errors import InputError
@@ -25,6 +25,8 @@ _WIDEST, _USUAL = 7.0, 4.0  # The PSF's FWHM, in pixels.
 _DEEPEST = 1 / 30  # The noise's power, over that at zero frequency.
 _BRIGHTEST = 20  # The darkest part of an image, in deviations of its noise.
 _MARGINS = {2: (0, 32, 32), 3: (16, 16, 16)}
+_IN_BAND = 0.37  # Of the network's error, in a detail's band. benchmarks/learned.py sets it.
+_VISIBLE = 0.06  # The contrast from which a detail is seen.
 _SECTIONED = 0.5  # Of a PSF's light in its plane of focus: what a plane far from it may hold.
 
 
@@ -100,15 +102,18 @@ class Restoration:
             yield Estimate(restored(image)[whole] + np.float32(shift), error)
 
     def resting_on_prior(self, last: Estimate) -> np.ndarray:
-        """The amplitude of the detail that the network drew and the data cannot vouch for.
+        """Twice the chance that the detail which the network drew is false: that the specimen has
+        less than half of it. So it is 0 where the data fix the detail, and 1 where they say nothing.
 
-        If d is the size of a result's detail and e that of its expected error, the data leave the
-        share e² / (d² + e²) of the specimen's own detail open. That share of d is given.
+        The detail d is the band of sizes around the PSF's. If its error is normal with deviation e,
+        the chance is Φ(−d / 2e). Where no detail is to be seen, nothing is marked.
         """
         sigmas = np.maximum(widths(self.kernel), 2) / FWHM_PER_SIGMA
-        detail = (last.image - ndimage.gaussian_filter(last.image, sigmas)) ** 2
-        detail, error = (ndimage.gaussian_filter(x, sigmas / 2) for x in (detail, last.error**2))
-        return np.sqrt(detail) * (error / np.maximum(detail + error, np.finfo("f").tiny))
+        fine, coarse = (ndimage.gaussian_filter(last.image, k * sigmas) for k in (0.5, 1.5))
+        detail = np.sqrt(ndimage.gaussian_filter((fine - coarse) ** 2, 0.8 * sigmas))
+        chance = special.ndtr(-detail / (2 * _IN_BAND * last.error + np.finfo("f").tiny))
+        level = abs(coarse) + np.sqrt(self.noise.variance(abs(coarse) + self.noise.offset))
+        return np.float32(2 * chance * np.minimum(detail / (_VISIBLE * level), 1) ** 2)
 
     def _factors(self) -> Shape:
         """The pixels in a bin, along Z, Y and X. Only a finely sampled PSF calls for bins."""

@@ -50,9 +50,10 @@ NOISE_MAP = ImageOutput(
 )
 PRIOR = ImageOutput(
     "prior",
-    "the size of the detail that rests on the learned prior, and not on the data",
+    "how far each detail rests on the learned prior and not on the data, from 0 to 1",
     visible=False,
     colormap="magenta",
+    contrast=(0.0, 1.0),
     needs="--regularizer learned",
 )
 PHASE = ImageOutput(
