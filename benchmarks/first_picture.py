@@ -33,7 +33,7 @@ def tell(what):
 
 
 while panel.worker.busy:
-    time.sleep(0.01)
+    time.sleep(0.05)
     QApplication.processEvents()
     run = panel.session.run
     if run and run not in seen and panel.session.layers_of(run).run is run:

@@ -109,7 +109,7 @@ def start_up():
 
 def slurm():
     """The manual's script on a small tiled stack, with all its sockets on loopback. A stand-in for
-    `sbatch` runs the first job's own script, with one worker, and leaves the others in the queue."""
+    `sbatch` runs the first job's own script, with one worker, and leaves the others queued."""
     import dask
     import dask_jobqueue  # noqa: F401  It brings its defaults, of which some are replaced below.
 

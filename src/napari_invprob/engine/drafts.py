@@ -22,14 +22,15 @@ def drafted(
     """Calibrate the `visible` channels. Before that, and whenever it has led to a better guess,
     solve a preview with the job's drafts and hand its run to `show`."""
     channels, shown = plan.layout.channels(plan.seen(visible)), plan.draft(())
+    store: InMemory | None = None
 
     def better() -> Steps[None]:
-        nonlocal shown
+        nonlocal shown, store
         draft = plan.draft(channels)
         if all(one is shown.calibrations.get(c) for c, one in draft.calibrations.items()):
             return
-        run, shown = Run(InMemory(draft, finished(draft.preview(visible)), wanted)), draft
-        show(run)
+        store, shown = InMemory(draft, finished(draft.preview(visible)), wanted, store), draft
+        show(run := Run(store))
         for progress in run.steps(tol=_TOL_FACTOR):
             yield replace(progress, stage=DRAFTING, fraction=0.0, done=0, staged=0.0)
 
