@@ -55,7 +55,7 @@ def in_turn[T](works: Iterable[Steps[T]], workers: int) -> Steps[None]:
         for work in works:
             yield Done((yield from work))
         return
-    cancelled, share = threading.Event(), max(compute.thread_limit() // workers, 1)
+    cancelled, share = threading.Event(), -(-compute.thread_limit() // workers)
     waiting, running = iter(works), deque[_Thread[T]]()
     with ThreadPoolExecutor(workers, "invprob-work") as pool:
         try:

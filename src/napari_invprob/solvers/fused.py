@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from itertools import batched, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -168,7 +168,7 @@ def _grouped(
     alike: dict[tuple[int, ...], list[int]] = {}
     for tap, key in enumerate(keys.tolist()):
         alike.setdefault(tuple(key), []).append(tap)
-    runs = [run for same in alike.values() for run in batched(same, size, strict=False)]
+    runs = [same[i : i + size] for same in alike.values() for i in range(0, len(same), size)]
     order = [run[min(k, len(run) - 1)] for run in runs for k in range(size)]
     return taps[order], np.where([k < len(run) for run in runs for k in range(size)], c[order], 0)
 
