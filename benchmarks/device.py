@@ -112,7 +112,8 @@ def main():
     warnings.simplefilter("ignore", invprob.InvprobWarning)
     try:
         with devices.device(given.device):
-            print(f"{given.device}: {devices.memory() / 1e9:.1f} GB to plan on")
+            if (memory := devices.memory()) < np.inf:
+                print(f"{given.device}: {memory / 1e9:.1f} GB to plan on")
     except invprob.InputError as error:
         parser.exit(2, f"{error}\n")
     print(

@@ -185,8 +185,7 @@ def _divide(
         own, other = spectrum[z, first:last], blurred[z, first:last]
         h, factors = transfer[z, first:last], inverse[z, first:last]
         for i in range(last - first):
-            total = own[i] + np.conj(h[i]) * other[i]
-            x = own.dtype.type(complex(factors[i] * total.real, factors[i] * total.imag))
+            x = factors[i] * (own[i] + np.conj(h[i]) * other[i])
             own[i], other[i] = x, h[i] * x
 
 
