@@ -110,7 +110,7 @@ class Reconstruction(Calibration):
         chosen, iterations = (yield from criterion.selection(sampler, recipe)), None
         if getattr(recipe.solver, "iterations", None) == "auto":
             iterations = yield from criterion.iterations(sampler, recipe, chosen)
-        rim, fades = model.rim(chosen.regularizer != Unregularized()), criterion.fades(sampler)
+        rim, fades = model.rim(_surveys(chosen.regularizer)), criterion.fades(sampler)
         return replace(found, **chosen._asdict(), fades=fades, iterations=iterations, rim=rim)
 
     @property
@@ -123,7 +123,7 @@ class Reconstruction(Calibration):
 
     def survey(self, image: Tiled) -> Steps[tuple[Any, Shape]] | None:
         """The model's survey, and the corner of the region that it is of."""
-        if self.regularizer == Unregularized() or image.recipe.regularizer.trained:
+        if not _surveys(self.regularizer or image.recipe.regularizer):
             return None
         criterion = criterion_for(self.job, image.sampler, image.recipe)
         corner = tuple(part.start for part in image.region.values())
@@ -319,6 +319,11 @@ def _of_an_empty_tile(problem: Problem, block: Block, lam: float) -> np.ndarray 
     if level is None or not problem.model.aligned:
         return None
     return problem.bounds.prox(problem.moved(np.full(problem.model.unknown_shape, level, "f4")), 1)
+
+
+def _surveys(regularizer: Regularizer) -> bool:
+    """Whether tiles are solved with the model that suits their data, as in `Problem.own_model`."""
+    return regularizer != Unregularized() and not regularizer.trained
 
 
 def _leniency(problem: Problem) -> float:
