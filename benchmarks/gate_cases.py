@@ -179,6 +179,8 @@ for reference in sorted(DATA.glob("pairs/*_reference.tif")):
     name = reference.name.removesuffix("_reference.tif")
     case(f"deconvolve/pairs/{name}", pair, name)
     case(f"deconvolve/no-optics/{name}", without_optics, name)
+for name in ("w2s_057_0", "w2s_039_1", "confocal_fish", "two_photon_cells", "sted_dendrite"):
+    case(f"deconvolve/learned/{name}", pair, name, flags="--regularizer learned")
 LUCY = "--solver richardson-lucy --iterations auto"
 case("deconvolve/real/sted_live_richardson_lucy", pair, "sted_live", flags=LUCY)
 for file in sorted(DATA.glob("unpaired/*")):
@@ -199,6 +201,14 @@ for name, flags, truth, part in (
 ):
     files = {"truth": f"faults/{truth}_truth.tif", "part": part}
     case(f"deconvolve/faults/{name}", image, f"faults/{name}.tif", flags, **files)
+case(
+    "deconvolve/learned/volume",
+    image,
+    "faults/volume_blank_planes.tif",
+    "--fwhm 282.6 --fwhm-z 1177 --regularizer learned",
+    truth="faults/volume_truth.tif",
+    part=np.s_[:12],
+)
 case(
     "deconvolve/real/bars",
     image,

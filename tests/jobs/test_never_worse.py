@@ -9,6 +9,7 @@ import napari_invprob as invprob
 from napari_invprob.errors import Finding, distinct
 from napari_invprob.estimation.noise_spectrum import measure_noise
 from napari_invprob.metrics.artefacts import artefacts
+from napari_invprob.microscope import Optics
 from napari_invprob.samples.simulation import Simulation
 from napari_invprob.simulate import phantoms
 
@@ -180,6 +181,16 @@ def test_moats_get_a_narrower_psf_unless_its_scale_is_typed():
     assert "safer-result" in codes(safe, "warning")
     assert set(codes(typed, "warning")) == {"psf-too-wide"}
     assert np.mean(safe.data < 140) < 0.25 * np.mean(typed.data < 140)
+
+
+def test_a_file_that_is_deconvolved_already_is_not_sharpened_again():
+    optics = [Optics(na=1.4, emission_nm=520)]
+    data = np.float32(np.random.default_rng(0).poisson(ndimage.gaussian_filter(500 * CELL, 1.5)))
+    raw = invprob.Stack(data[:96, :96], "YX", {"Y": 0.05, "X": 0.05}, optics=optics)
+    with pytest.warns(invprob.InvprobWarning, match="only a narrow PSF"):
+        again = invprob.deconvolve(raw.replace(metadata={"deconvolved": "its header says so"}))
+    smooth = [ndimage.gaussian_filter(one.data, 1) for one in (raw, again, invprob.deconvolve(raw))]
+    assert np.std(smooth[1] - smooth[0]) < np.std(smooth[2] - smooth[0]) / 3
 
 
 def test_a_maze_is_told_from_a_periodic_specimen():

@@ -103,7 +103,7 @@ class Restoration:
 
     def resting_on_prior(self, last: Estimate) -> np.ndarray:
         """Twice the chance that the detail which the network drew is false: that the specimen has
-        less than half of it. So it is 0 where the data fix the detail, and 1 where they say nothing.
+        less than half of it. It is 0 where the data fix the detail, and 1 where they say nothing.
 
         The detail d is the band of sizes around the PSF's. If its error is normal with deviation e,
         the chance is Φ(−d / 2e). Where no detail is to be seen, nothing is marked.
@@ -113,7 +113,7 @@ class Restoration:
         detail = np.sqrt(ndimage.gaussian_filter((fine - coarse) ** 2, 0.8 * sigmas))
         chance = special.ndtr(-detail / (2 * _IN_BAND * last.error + np.finfo("f").tiny))
         level = abs(coarse) + np.sqrt(self.noise.variance(abs(coarse) + self.noise.offset))
-        return np.float32(2 * chance * np.minimum(detail / (_VISIBLE * level), 1) ** 2)
+        return (2 * chance * np.minimum(detail / (_VISIBLE * level), 1) ** 2).astype(np.float32)
 
     def _factors(self) -> Shape:
         """The pixels in a bin, along Z, Y and X. Only a finely sampled PSF calls for bins."""

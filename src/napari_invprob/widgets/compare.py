@@ -11,6 +11,7 @@ from napari.components import ViewerModel
 from qtpy.QtWidgets import QTabWidget, QWidget
 
 from napari_invprob.engine import report
+from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.progress import Progress
 from napari_invprob.engine.sweep import Column, Sweep, geometric, variants
 from napari_invprob.errors import InputError
@@ -174,7 +175,7 @@ class ComparePanel(Companion):
         self.slider.max = len(set(strengths)) - 1
 
         def work() -> Generator[Progress]:
-            sweeps.append(sweep := Sweep(stack, recipes, strengths, truth, preview))
+            sweeps.append(sweep := Sweep(stack, _suited(stack, recipes), strengths, truth, preview))
             yield from sweep.steps({a: part.start for a, part in sweep.plan.seen(visible).items()})
             yield from sweep.judging()
 
@@ -386,6 +387,18 @@ class ComparePanel(Companion):
             look: dict[str, Any] = {"brightness": view.brightness, "against": view.against}
             write_sheet(path, sheet, view.section, detail=detail, **look)
             self.status.setText(f"Saved the figure as {path}.")
+
+
+def _suited(stack: Stack, recipes: dict[str, Recipe]) -> dict[str, Recipe]:
+    """Without the learned regularizer if it refuses these data, unless it is alone. It is ticked
+    from the start, so its refusal would be a failure that nobody asked for."""
+    others = {label: one for label, one in recipes.items() if not one.regularizer.trained}
+    try:
+        for label in recipes.keys() - others.keys():
+            Plan(stack, recipes[label]).layout  # noqa: B018
+    except InputError:
+        return others or recipes
+    return recipes
 
 
 def _fits(recipe: Recipe) -> bool:

@@ -45,6 +45,7 @@ from napari_invprob.steps import Steps, yielding
 FITTING = "Fitting the PSF"
 _SMALLEST = {"Z": 10, "Y": 24, "X": 24}  # Of a stack in which cones can be seen.
 _BOX, _BOXES = (40, 64, 64), (2, 3, 3)  # What is loaded: in binned voxels, and how many of them.
+_UNDONE = 0.2  # The scale for a file that is deconvolved already. It leaves little but denoising.
 _SAFER = 0.8, 0.6, 0.4  # The scales of the PSF that are tried after an artefact.
 # Of the width that a spectrum shows. Too wide costs far more than too narrow, and on the pairs of
 # the gate that width is 1 to 2.5 times the PSF's.
@@ -158,6 +159,10 @@ class Deconvolution(ImageJob):
         return {"psf": "auto"}
 
     @property
+    def is_suspect(self) -> bool:
+        return self.psf_scale in _SAFER
+
+    @property
     def borrows_light(self) -> bool:
         return self.across_time
 
@@ -179,8 +184,10 @@ class Deconvolution(ImageJob):
 
     def arranged(self, stack: Stack, named: bool) -> Stack:
         if said := _earlier_deconvolution(stack.metadata):
+            spared = ", so only a narrow PSF is undone" * self._spares(stack)
             warn(
-                f"{stack.name} is deconvolved already: {said}. Doing it twice draws false detail.",
+                f"{stack.name} is deconvolved already: {said}. Doing it twice draws false"
+                f" detail{spared}.",
                 "Deconvolve the raw data.",
                 code="already-deconvolved",
             )
@@ -259,8 +266,15 @@ class Deconvolution(ImageJob):
             if self.psf != psf:
                 report(unknown_optics(sampler.stack, sampler.channel))
             return self.replace(psf=_from_the_spectrum(sampler.tiles("YX")))
+        if self._spares(sampler.stack):
+            return self.replace(psf=psf, psf_scale=_UNDONE)
         psf = yield from learnt_psf(psf, nominal.kernel, sampler, self.refine_psf)
         return self.replace(psf=psf)
+
+    def _spares(self, stack: Stack) -> bool:
+        """Whether the file's optics are not to be taken at their word, as their blur is undone."""
+        untyped = self.psf == FromFile() and self.refine_psf and self.psf_scale is None
+        return untyped and bool(_earlier_deconvolution(stack.metadata))
 
     def differences(self, locked: Self, sampler: Sampler) -> list[str]:
         """A PSF that was narrowed for safety is still the same microscope's."""

@@ -207,6 +207,11 @@ class ModelledJob(Job):
     """A job that has a forward model."""
 
     @property
+    def is_suspect(self) -> bool:
+        """Whether these are the `safer` settings of a model that drew an artefact."""
+        return False
+
+    @property
     def borrows_light(self) -> bool:
         """Whether each frame is merged with its neighbours in time. Its model is a `SureModel`."""
         return False

@@ -47,6 +47,7 @@ _TOL_FACTOR = 4  # The risk settles sooner than the image does.
 _UNSURE = 1.1  # On the variance. benchmarks/noise_spectra.py shows that it is read so much too low.
 _ONE_PIXEL = 2 / 3  # Of a point's light. Such a PSF passes a third or more at every frequency.
 _MOST_AMPLIFIED = 8  # In power. The sound results of test_never_worse.py reach 3.
+_TRACE = 10  # A moat so much smaller counts, once the PSF is known to have been too wide.
 _CAUTION = 2.0  # Without it, the gate's sted_live_richardson_lucy loses 0.5 dB.
 _MOST_STEPS = 400  # Of Richardson-Lucy.
 _PROBES = 5  # Images whose contrast is compared.
@@ -105,7 +106,8 @@ class Sure(Criterion[SureModel]):
         guess = self.channel(sampler).first_guess(regularizer)
         if self.channel(sampler).empty:
             return Selection(regularizer, guess)
-        return Selection(regularizer, (yield from _lam(self.crops(sampler, regularizer), guess)))
+        lam = yield from _lam(self.crops(sampler, regularizer), guess, self.job.is_suspect)
+        return Selection(regularizer, lam)
 
     def error(
         self, sampler: Sampler, regularizer: Regularizer, lam: float
@@ -232,7 +234,7 @@ def _least_strength(crops: Crops) -> float:
     return first.model.least_strength(evened)
 
 
-def _lam(crops: Crops, guess: float) -> Steps[float]:
+def _lam(crops: Crops, guess: float, suspect: bool) -> Steps[float]:
     """The larger of the λ that GCV and SURE ask for."""
     if sum(problem.measured.sum() for problem, _ in crops) < _FEWEST_SAMPLES:
         return guess
@@ -275,7 +277,8 @@ def _lam(crops: Crops, guess: float) -> Steps[float]:
         def shown(step: int) -> Steps[Artefacts]:
             yield from terms(step)
             each = [risk.artefacts(guess * STEP**step) for risk, _ in risks]
-            return Artefacts(*np.average(each, axis=0, weights=[weight for _, weight in risks]))
+            mean = Artefacts(*np.average(each, axis=0, weights=[weight for _, weight in risks]))
+            return mean._replace(moat=_TRACE * mean.moat) if suspect else mean
 
         step = yield from _checked(step, shown, channel)
     return guess * STEP**step
