@@ -53,6 +53,7 @@ nav:
       - tutorials/experiment.md
   - Jobs:
       - deconvolution.md
+      - learned.md
       - localization.md
       - molecule-tables.md
       - sources.md
@@ -80,6 +81,7 @@ nav:
       - benchmarks.md
       - benchmarks/gate.md
       - benchmarks/deconvolution.md
+      - benchmarks/learned.md
   - More:
       - glossary.md
       - upgrading.md

@@ -40,6 +40,13 @@ def test_the_example_modality_and_custom_model(monkeypatch):
     assert len(invprob.Recipe.from_toml(examples("modalities.md", "toml")[0]).job.operators) == 2
 
 
+def test_the_example_denoiser(monkeypatch):
+    monkeypatch.setattr(invprob.Regularizer, "options", dict(invprob.Regularizer.options))
+    exec(examples("learned.md", "python")[0], names := {})
+    before, after = (np.std(x - names["truth"]) for x in (names["data"], names["result"].data))
+    assert after < 0.8 * before
+
+
 def test_the_example_recipe():
     (text,) = examples("recipes-and-files.md", "toml")
     assert invprob.Recipe.from_toml(text).resolved().pixel_size == 65

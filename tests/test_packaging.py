@@ -32,6 +32,7 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, route):
     subprocess.run([sys.executable, "-c", CHECK, site], **there)
     subprocess.run([sys.executable, "-m", "napari_invprob", "simulate", "cell", "-o", "."], **there)
     assert (tmp_path / "data.tif").exists()
+    assert len(list(site.glob("napari_invprob/learned/*.safetensors"))) == 2
 
 
 def test_no_sample_has_the_name_of_a_command():

@@ -1,6 +1,6 @@
 """Train the learned regularizer, on planes and then on volumes, and write its weights.
 
-    python training/train.py [--only planes|volumes] [--device cuda] [--steps N] [--batch N]
+    python training/train.py [--only planes|volumes] [--steps N] [--batch N]
 
 It needs PyTorch. Run again, it goes on from the checkpoint in --work.
 """
@@ -22,6 +22,7 @@ from napari_invprob.learned.stages import INPUTS, OUTPUTS, STAGES, estimates
 
 PACKAGE = Path(layers.__file__).parent
 _AXES = (1, 2, 3)
+_STEPS, _RATES = {"planes": 8400, "volumes": 4000}, {"planes": 0.006, "volumes": 0.004}
 
 
 class Network(layers.Network):
@@ -88,25 +89,6 @@ def loss_of(network, simulator):
     return loss, (size(exposure.light - truth, floor) - size(error, floor)).detach()
 
 
-def gradient_of(network, simulator):
-    """A function that draws a batch, and gives its gain and the loss's gradient. On a GPU it is one
-    recorded graph, as launching thousands of small kernels takes longer than they do."""
-
-    def gradient():
-        loss, gain = loss_of(network, simulator)
-        return gain, torch.autograd.grad(loss, list(network.weights.values()))
-
-    if simulator.device.type != "cuda":
-        return gradient
-    with torch.cuda.stream(stream := torch.cuda.Stream()):
-        for _ in range(3):
-            gradient()
-    torch.cuda.synchronize()
-    with torch.cuda.graph(graph := torch.cuda.CUDAGraph(), stream=stream):
-        results = gradient()
-    return lambda: graph.replay() or results
-
-
 class Muon(torch.optim.Optimizer):
     """Momentum whose singular values are brought near to one by Newton-Schulz steps (Jordan et al.,
     "Muon: an optimizer for hidden layers in neural networks"). PyTorch's own takes one matrix at a
@@ -147,7 +129,8 @@ def train(kind, options):
         weights |= load_file(start)
     weights = {name: w.float().to(device).requires_grad_() for name, w in weights.items()}
     inner = [name for name, w in weights.items() if w.ndim == 2 and not name.endswith("out")]
-    rates = options.rate, options.rate / 5
+    steps, rate = options.steps or _STEPS[kind], options.rate or _RATES[kind]
+    rates = rate, rate / 5
     optimizers = [
         Muon([weights[name] for name in inner], rates[0]),
         torch.optim.Adam([w for n, w in weights.items() if n not in inner], rates[1], (0.9, 0.98)),
@@ -166,12 +149,12 @@ def train(kind, options):
         shapes = [(depth, 48, 48) for depth in (24, 16, 8)]
     network, pixels = Network(weights), options.batch * side**2
     simulators = [Simulator(stock, shape, max(pixels // math.prod(shape), 1)) for shape in shapes]
-    gradients = [gradient_of(network, simulator) for simulator in simulators]
     gains, began, saved = [], time.monotonic(), time.monotonic()
-    progress = done / options.steps
+    progress = done / steps
     while progress < 1:
         torch.manual_seed(options.seed * 10**9 + done)
-        gain, slopes = gradients[done % len(gradients)]()
+        loss, gain = loss_of(network, simulators[done % len(simulators)])
+        slopes = torch.autograd.grad(loss, list(weights.values()))
         for values, slope in zip(weights.values(), slopes, strict=True):
             values.grad = slope
         if not torch.nn.utils.clip_grad_norm_(weights.values(), 2.0).isfinite():
@@ -182,8 +165,8 @@ def train(kind, options):
                 group["lr"] = rate * min((done + 1) / 100, 1, (1 - progress) / 0.8)
             optimizer.step()
         done, now = done + 1, time.monotonic()
-        progress = max(done / options.steps, (now - began) / (60 * options.minutes))
-        gains.append(gain.clone())
+        progress = max(done / steps, (now - began) / (60 * options.minutes))
+        gains.append(gain)
         if now - saved > 45 or progress >= 1:
             decibels = 10 / math.log(10) * torch.stack(gains).mean().item()
             print(f"{kind}: step {done}, {now - began:.0f} s, {decibels:.2f} dB over the data")
@@ -198,12 +181,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", choices=["planes", "volumes"])
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, help="8400 for planes and 4000 for volumes")
     parser.add_argument("--minutes", type=float, default=math.inf, help="end sooner, after these")
     parser.add_argument("--batch", type=int, default=8, help="planes in a step")
     parser.add_argument("--side", type=int, default=64, help="pixels along a side of each")
-    parser.add_argument("--rate", type=float, default=0.006)
-    parser.add_argument("--layers", type=int, default=2400, help="structures that are drawn")
+    parser.add_argument("--rate", type=float, help="0.006 for planes and 0.004 for volumes")
+    parser.add_argument("--layers", type=int, default=2000, help="structures that are drawn")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--start", type=Path, help="weights to begin from")
