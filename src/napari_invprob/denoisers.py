@@ -1,5 +1,7 @@
 """A user's own denoiser as a regularizer."""
 
+from contextlib import suppress
+
 from napari_invprob.costs.implicit import Denoise
 from napari_invprob.errors import InputError
 from napari_invprob.extensions import register
@@ -29,6 +31,15 @@ def denoiser[F: Denoise](function: F) -> F:
     name = getattr(function, "__name__", "")
     if not (callable(function) and name.isidentifier()):
         raise InputError("Give a function that has a name, as one made by `def` has.")
-    members = {"name": name, "denoise": staticmethod(function), "__module__": function.__module__}
-    register(type(name, (Denoiser,), members | {"__doc__": function.__doc__ or Denoiser.__doc__}))
+    members = {
+        "name": name,
+        "denoise": staticmethod(function),
+        "__doc__": function.__doc__ or Denoiser.__doc__,
+        # Checkpoints and workers find the class by these, as an attribute of the function.
+        "__module__": function.__module__ or "__main__",
+        "__qualname__": f"{name}.regularizer",
+    }
+    regularizer = register(type(name, (Denoiser,), members))
+    with suppress(AttributeError):
+        function.regularizer = regularizer  # type: ignore[attr-defined]
     return function

@@ -71,7 +71,7 @@ def test_a_dim_time_lapse_gains(regularizer):
     data = np.float32(
         np.random.default_rng(0).poisson(ndimage.gaussian_filter(truth, (0, 1.3, 1.3)))
     )
-    settings = {"regularizer": regularizer, "pixel_size": 100, "axes": "TYX"}
+    settings = {"regularizer": regularizer, "pixel_size": 100}
     alone, across = (
         invprob.deconvolve(data, invprob.Gaussian(fwhm=306), across_time=on, **settings).data
         for on in (False, True)

@@ -32,6 +32,18 @@ def test_a_denoiser_that_is_a_prox_finds_the_minimum_of_its_penalty():
     np.testing.assert_allclose(found, FISTA(tol=1e-9).solve(fit + 0.5 * L1()).x, atol=0.01)
 
 
+def smoothed(image, sigma):
+    return ndimage.gaussian_filter(image, 1)
+
+
+def test_its_calibration_is_stored_and_locked():
+    invprob.denoiser(smoothed)
+    data, settings = recorded("deconvolve", np.random.default_rng(0).standard_normal)
+    first = invprob.deconvolve(data, regularizer="smoothed", **settings)
+    recipe = invprob.Recipe.from_toml(first.metadata["recipe"]).locked_to(first.metadata)
+    np.testing.assert_allclose(invprob.run(recipe, data).data, first.data, atol=1e-3)
+
+
 def recorded(job, noise):
     if job == "deconvolve":
         blurred = ndimage.gaussian_filter(TRUTH, 1.2) + 2 * noise((48, 48))

@@ -199,6 +199,8 @@ class Deconvolution(ImageJob):
                 code="no-darks",
                 settings=("job.darks",),
             )
+        if self.across_time and not named and stack.axes == "ZYX":
+            return stack.replace(axes="TYX")
         return super().arranged(stack, named)
 
     def response(self, stack: Stack, channel: int) -> Response | None:
