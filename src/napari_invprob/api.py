@@ -11,7 +11,8 @@ from dask.utils import parse_bytes
 from napari_invprob import devices, io
 from napari_invprob.compute import threads as limit_threads
 from napari_invprob.engine import report
-from napari_invprob.engine.files import Task, check_outputs, with_implied
+from napari_invprob.engine.destination import inputs_in_use
+from napari_invprob.engine.files import Task, with_implied
 from napari_invprob.engine.memory import begin
 from napari_invprob.engine.run import Run
 from napari_invprob.engine.schedule import Resources
@@ -57,7 +58,7 @@ def run(
         output: A file for the result. It is written as it is solved, so it may be larger than
             memory, and the same call goes on from where a run was stopped.
         outputs: Files for further outputs by their names, as in `{"residual": "misfit.tif"}`.
-        overwrite: Whether to replace files that exist.
+        overwrite: Whether to replace files that exist. One that the run reads is never replaced.
         memory: The budget that sizes tiles, in bytes or as in "2GB". It is up to half of all.
         workers: How many frames or tiles to solve at once.
         scheduler: The address of a Dask cluster to solve on.
@@ -84,8 +85,7 @@ def run(
             raise InputError("Further outputs go with a file for the result. Give `output` too.")
         return _in_memory(recipe, _stack(source), threads, resources).result()
     paths = {name: Path(path) for name, path in {RESULT: output, **(outputs or {})}.items()}
-    check_outputs(recipe.job, paths := with_implied(recipe.job, paths), overwrite)
-    task = Task(recipe, source, paths, resources)
+    task = Task(recipe, source, with_implied(recipe.job, paths), resources, overwrite)
     with limit_threads(threads):
         finished(task.steps())
     assert task.run
@@ -159,9 +159,11 @@ def _in_memory(
     resources: Resources | None = None,
     others: Sequence[str] = (),
 ) -> Run:
+    inputs = inputs_in_use(stack, recipe)
     work = begin(stack, recipe, None, others, resources, watched=False)
     with limit_threads(threads):
         finished(work.steps())
+    inputs.check_unchanged()
     return work
 
 

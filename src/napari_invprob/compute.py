@@ -1,7 +1,10 @@
 """How work reaches the machine: compiled kernels, threads and memory."""
 
+import atexit
 import math
 import os
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -43,7 +46,13 @@ _COMPILE: dict[str, Any] = {
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     import numba  # It is slow to import, and a command that only reads a file has no use for it.
 
-    return numba.njit(**_COMPILE | options)(function)
+    try:
+        return numba.njit(**_COMPILE | options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's can hold the cache.
+        folder = tempfile.mkdtemp(prefix="invprob-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        os.environ["NUMBA_CACHE_DIR"] = vars(numba.config)["CACHE_DIR"] = folder
+        return numba.njit(**_COMPILE | options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

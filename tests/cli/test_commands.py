@@ -1,6 +1,9 @@
 import csv
 import json
+import os
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -103,7 +106,7 @@ def test_options_imply_their_choice(typed, path, name):
         ("deconvolve in.tif -o o.tif --fwhm 300 --frob", "--frob"),
         ("deconvolve in.tif -o o.jpg --fwhm 300", ".ome.tif"),
         ("deconvolve in.tif -o in.tif/o.tif --fwhm 300", "not a folder"),
-        ("deconvolve in.tif -o in.tif --fwhm 300", "--overwrite"),
+        ("deconvolve in.tif -o in.tif --fwhm 300", "another name"),
         ("deconvolve text.tif -o truth.tif", "--overwrite"),
         ("run in.tif in.tif -o o", "holds no recipe"),
         ("run r.toml in.tif ./in.tif -o o", "Two results"),
@@ -135,7 +138,8 @@ def test_run_goes_on_past_a_bad_file_and_takes_overrides(run):
     assert (
         "1 of 2 files failed" in run("run r.toml bad.tif in.tif -o out --strength 2", status=2).err
     )
-    assert [path.name for path in Path("out").iterdir()] == ["in_deconvolved.tif"]
+    written = sorted(path.name for path in Path("out").iterdir())
+    assert written == [".invprob-batch.json", "in_deconvolved.tif"]
     used = Recipe.load("out/in_deconvolved.tif")
     assert (used.strength, used.regularizer.name) == (2, "tv")
 
@@ -244,3 +248,21 @@ def test_help_has_a_heading_for_each_piece_and_says_whose_a_setting_is(run):
     assert "--tol" in solver
     assert "(osem)" in solver.partition("--subsets")[2]
     assert general.index("--workers") < general.index("\nForward model:\n") < general.index("--na")
+
+
+def test_it_runs_with_nowhere_to_cache_and_says_lambda_in_any_code_page(tmp_path):
+    """A file in the place of a folder cannot be written to by anybody."""
+    for name in ("__pycache__", "home"):
+        (tmp_path / name).touch()
+    (tmp_path / "main.py").write_text(
+        "from napari_invprob import cli, compute\n"
+        "def two(): return 2\n"
+        "assert compute.kernel(two).stats.cache_path\n"
+        "cli.main(['\\u03bb'])\n"
+    )
+    home = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
+    env = os.environ | home | {"PYTHONIOENCODING": "cp1252", "NUMBA_CACHE_DIR": ""}
+    done = subprocess.run(
+        [sys.executable, tmp_path / "main.py"], env=env, capture_output=True, check=True
+    )
+    assert "'λ'" in done.stderr.decode()

@@ -233,7 +233,7 @@ def test_save_starts_beside_the_data_and_every_format_works(monkeypatch, tmp_pat
         assert invprob.read(tmp_path / f"out{ending}").data.std() > 0
     monkeypatch.setattr(controls, "ask_save", lambda *_: tmp_path / "raw.tif")
     click(panel.save_button)
-    assert "holds the raw data" in panel.status.text()
+    assert "which is an input" in panel.status.text()
 
 
 def test_the_methods_and_the_figure_are_of_the_result(monkeypatch, tmp_path, panel, viewer, run):

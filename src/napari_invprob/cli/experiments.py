@@ -13,13 +13,15 @@ from napari_invprob import compute, io
 from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import report
+from napari_invprob.engine.destination import files_read
 from napari_invprob.engine.sweep import Sweep, variants
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output
+from napari_invprob.io.guard import Inputs
 from napari_invprob.io.pictures import Section, write_sheet
 from napari_invprob.io.table import shown, write_table
-from napari_invprob.jobs.recipe import Recipe
+from napari_invprob.jobs.recipe import Recipe, paths_in
 from napari_invprob.metrics import scores
 from napari_invprob.metrics.matching import TOLERANCES, match, match_sources
 from napari_invprob.points import Sources
@@ -95,7 +97,9 @@ def compare(
     if side and "Z" not in sweep.plan.layout.frame.axes:
         raise InputError(f"{file.name} has no Z to be seen from the side. Leave --side out.")
     sheets = [output / f"sheet.{ending}" for ending in ("png", sheet_format)]
-    for path in (output / "table.csv", output / "figure.png", *sheets, *paths.values()):
+    written = [output / "table.csv", output / "figure.png", *sheets, *paths.values()]
+    Inputs([*files_read(file, base), truth, recipe]).check_apart(written)
+    for path in written:
         check_output(path, overwrite)
     with compute.threads(threads):
         follow(sweep.steps(), file.name)
@@ -135,6 +139,8 @@ def simulate(name: str, output: Path, overwrite: bool, **settings: Any) -> None:
     data, truth = (
         output / (role + io.suffix_for(getattr(experiment, role))) for role in ("data", "truth")
     )
+    read = [None if name in SAMPLES else Path(name), *paths_in(simulation)]
+    Inputs(read).check_apart([data, truth])
     for path in (data, truth):
         check_output(path, overwrite)
     io.write(data, experiment.data, overwrite=True)

@@ -9,6 +9,7 @@ from napari_invprob import io
 from napari_invprob.cli import options
 from napari_invprob.cli.console import say
 from napari_invprob.errors import InputError
+from napari_invprob.io.guard import Inputs
 from napari_invprob.jobs.tomography.kinetics import Kinetics
 from napari_invprob.steps import finished
 
@@ -33,13 +34,11 @@ def kinetics(
     Give the input function as a table with --input-function, or as blood in --labels.
     """
     settings, paths = options.build(Kinetics, given), [output, *filter(None, [intercept])]
-    read = [file, settings.input_function, *settings.labels]
-    taken = {io.parted(one)[0].resolve() for one in read if isinstance(one, Path)}
+    Inputs([file, *options.files_in(given)]).check_apart(paths)
+    if intercept and intercept.resolve() == output.resolve():
+        raise InputError(f"Both maps would be written to {output}. Give one another name.")
     for path in paths:
-        if path.resolve() in taken:
-            raise InputError(f"{path} is an input, or the other map. Give another name.")
         io.check_image_output(path, overwrite)
-        taken.add(path.resolve())
     maps = finished(settings.maps(io.read(file, axes, lazy=True)))
     for path, image in zip(paths, maps, strict=False):
         io.write(path, image, overwrite=True)

@@ -11,6 +11,7 @@ from napari_invprob.cli.console import say
 from napari_invprob.errors import InputError
 from napari_invprob.io.figure import write_figure
 from napari_invprob.io.files import check_output
+from napari_invprob.io.guard import Inputs
 from napari_invprob.jobs.localization.processing import Processing, drift_plot, latest_drift
 from napari_invprob.localizations.precision import nena
 from napari_invprob.localizations.resolution import ring_correlation
@@ -49,6 +50,7 @@ def process(
             "There is nothing to make. Give -o, --picture, --drift-plot, --precision or"
             " --resolution."
         )
+    Inputs([file]).check_apart([output, picture, plot])
     if plot:
         if not (steps.drift_segments or steps.fiducials) or plot.suffix.lower() != ".png":
             raise InputError("--drift-plot takes a .png file, and --drift-segments or --fiducials.")

@@ -177,6 +177,12 @@ def _option(field: Description, top: Description, job: type[Job] | None) -> Deco
     return together(option, _range) if field.name == "constraint" else option
 
 
+def files_in(given: Mapping[str, Any]) -> list[Path]:
+    """What the options may name as files. Settings keep a list of numbers, and not its file."""
+    values = (v for one in given.values() for v in (one if isinstance(one, tuple) else [one]))
+    return [Path(value) for value in values if isinstance(value, str | Path)]
+
+
 def build[S: Settings](
     model: type[S], typed: Mapping[str, Any], base: Settings | None = None, file: Path | None = None
 ) -> S:

@@ -9,7 +9,8 @@ import click
 from napari_invprob import io
 from napari_invprob.cli import options
 from napari_invprob.cli.console import say
-from napari_invprob.errors import InputError
+from napari_invprob.io.guard import Inputs
+from napari_invprob.jobs.recipe import paths_in
 from napari_invprob.psf.measurement import BeadSettings, measure_beads, psf_stack, report
 from napari_invprob.steps import finished
 
@@ -28,9 +29,8 @@ def psf(file: Path, output: Path | None, as_json: bool, overwrite: bool, **given
     """
     settings = options.build(BeadSettings, given)
     if output:
+        Inputs([file, *paths_in(settings)]).check_apart([output])
         io.check_image_output(output, overwrite)
-        if output.exists() and file.exists() and output.samefile(file):
-            raise InputError(f"The PSF would replace its own beads, {file}. Give another name.")
     field = settings.calibrate(io.read(file, lazy=True))
     channels = finished(measure_beads(field, settings))
     stack = psf_stack(channels, field)

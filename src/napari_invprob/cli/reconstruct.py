@@ -11,10 +11,11 @@ from napari_invprob.cli import options
 from napari_invprob.cli.console import follow, say
 from napari_invprob.engine import locks
 from napari_invprob.engine.batch import Batch
-from napari_invprob.engine.files import Task, check_outputs, with_implied
+from napari_invprob.engine.files import Task, with_implied
 from napari_invprob.engine.integers import check_integers, convert
 from napari_invprob.engine.progress import FINISHED, Progress
 from napari_invprob.errors import InputError
+from napari_invprob.io.guard import Inputs
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.compressive import CompressiveSensing
 from napari_invprob.jobs.deconvolution import Deconvolution
@@ -61,11 +62,11 @@ def job_command(
         others = {one.name: given.pop(flag.replace("-", "_")) for flag, one in flags.items()}
         paths = {RESULT: output} | {name: path for name, path in others.items() if path}
         resources, (integers, scale) = options.take_resources(given), _take_dtype(given)
+        Inputs(options.files_in(given)).check_apart(paths.values())
         recipe = options.build(Recipe, given | {"job": job.name}, file=file)
         if integers:
             check_integers(recipe)
-        check_outputs(recipe.job, paths := with_implied(recipe.job, paths), overwrite)
-        task = Task(recipe, file, paths, resources)
+        task = Task(recipe, file, with_implied(recipe.job, paths), resources, overwrite)
         with compute.threads(threads):
             follow(task.steps(), file.name)
         if integers:
@@ -182,7 +183,8 @@ def run(
         recipe_file = locks.microscopes().get(str(recipe_file), recipe_file)
     recipe = options.build(Recipe, given, Recipe.load(recipe_file, locked))
     others = options.items(outputs)
-    batch = Batch(recipe, files, output, resources, suffix, overwrite, others, *dtype)
+    read = [recipe_file, *options.files_in(given)]
+    batch = Batch(recipe, files, output, resources, suffix, overwrite, others, *dtype, read)
     with compute.threads(threads):
         follow(_reported(batch), f"{len(batch.entries)} file(s)")
     for table in batch.tables:

@@ -9,15 +9,23 @@ from pathlib import Path
 from typing import Any
 
 from napari_invprob import io
-from napari_invprob.engine.checkpoint import begun_with, fingerprint, read_state, write_state
+from napari_invprob.engine.checkpoint import (
+    Checkpoint,
+    begun_with,
+    fingerprint,
+    read_state,
+    write_state,
+)
+from napari_invprob.engine.destination import check_outputs, files_read
 from napari_invprob.engine.experiment import tell_spread, write_all
-from napari_invprob.engine.files import Task, check_outputs
+from napari_invprob.engine.files import Task
 from napari_invprob.engine.integers import check_integers, convert
 from napari_invprob.engine.locks import shared_mask
 from napari_invprob.engine.progress import FINISHED, Progress
 from napari_invprob.engine.schedule import Resources
 from napari_invprob.errors import Finding, InputError, explain, findings_to, warn
 from napari_invprob.io.formats import WRITERS
+from napari_invprob.io.guard import Inputs
 from napari_invprob.jobs.outputs import RESULT
 from napari_invprob.jobs.recipe import Recipe
 from napari_invprob.points import Sources
@@ -43,10 +51,11 @@ class Entry:
 
 class Batch:
     """A file that fails does not stop the others. Until all are done, a note in the folder says
-    which results are this batch's own, so that the same batch can go on where it was stopped.
+    which results are this batch's own, so that the same batch can go on where it was stopped,
+    or do a file that has been mended.
 
     `outputs` names those to write besides the result. With `integers`, the results are converted
-    at the end, all by one `scale`.
+    at the end, all by one `scale`. No output may replace a file, or one that was `also_read`.
     """
 
     def __init__(
@@ -60,6 +69,7 @@ class Batch:
         outputs: Collection[str] = (),
         integers: bool = False,
         scale: float | None = None,
+        also_read: Sequence[Path] = (),
     ) -> None:
         if integers:
             check_integers(recipe)
@@ -85,18 +95,22 @@ class Batch:
             raise InputError(
                 f"Two results would be written to {twice}. Give the files different names."
             )
+        read = (path for entry in self.entries for path in files_read(entry.file, self.recipe))
+        inputs = Inputs([*also_read, *read])
+        joined = (folder / f"all-{name}.csv" for name in (recipe.job.suffix, *self._others))
+        inputs.check_apart(joined if overwrite else ())
         for entry in self.entries:
+            naming = Checkpoint(entry.output).naming()
             claim, age = self._claims.get(entry.output.name), _age(entry.output)
             mark, before, key, *_ = (claim if isinstance(claim, list) else []) + [None] * 3
-            own = mark is not None and age not in (None, before)
+            own = mark is not None and age not in (None, before) and RESULT not in naming
             stored = self._recipes.get(str(key))
             entry.finished = own and bool(
                 begun_with(mark, stored, entry.file, self.recipe, self._others)
             )
-            check_outputs(recipe.job, {RESULT: entry.output}, overwrite or own)
-            check_outputs(
-                recipe.job, {n: entry.paths[n] for n in self._others}, overwrite or bool(mark)
-            )
+            if not entry.finished:
+                inputs.check_apart(entry.paths.values())
+                check_outputs(recipe.job, entry.paths, overwrite, naming)
 
     @property
     def failed(self) -> list[Entry]:
@@ -120,15 +134,16 @@ class Batch:
                         yield Progress(progress.stage, (number + progress.fraction) / total, number)
             yield Progress(FINISHED, (number + 1) / total, number)
         self._conclude([entry for entry in self.entries if entry.finished])
-        # A file that failed after it was begun, as on a full disk, is worth the same command again.
-        if not any(entry.task and entry.task.total for entry in self.failed):
-            for entry in self.entries:
+        # Where one has failed, the same command is worth giving again, and skips what is finished.
+        failed = bool(self.failed)
+        for entry in self.entries:
+            if not (failed and entry.finished):
                 self._claims.pop(entry.output.name, None)
-            with suppress(OSError, InputError):
-                if self._claims:
-                    write_state(self._note, claims=self._claims, recipes=self._recipes)
-                else:
-                    self._note.unlink()
+        with suppress(OSError, InputError):
+            if self._claims:
+                write_state(self._note, claims=self._claims, recipes=self._recipes)
+            else:
+                self._note.unlink()
 
     def _conclude(self, done: list[Entry]) -> None:
         job = self.recipe.job
@@ -155,10 +170,15 @@ class Batch:
 
     def _attempt(self, entry: Entry) -> Steps[None]:
         """Its claim says what the result is made from, and the age of any file in its place."""
-        entry.task = Task(self.recipe, entry.file, entry.paths, self.resources)
+        entry.task = Task(self.recipe, entry.file, entry.paths, self.resources, self._overwrite)
         try:
             mark = fingerprint(entry.file, self.recipe, self._others)
-            self._claims[entry.output.name] = [mark, _age(entry.output), self._key]
+            named = RESULT in Checkpoint(entry.output).naming()
+            self._claims[entry.output.name] = [
+                mark,
+                None if named else _age(entry.output),
+                self._key,
+            ]
             write_state(self._note, claims=self._claims, recipes=self._recipes)
             with findings_to(entry.findings.append):
                 yield from entry.task.steps()

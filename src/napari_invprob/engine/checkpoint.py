@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -129,7 +128,9 @@ class Checkpoint:
 
     def __init__(self, output: Path) -> None:
         self.output, self.folder = output, output.with_name(f".{output.name}.unfinished")
-        self._calibrations, self._own = self.folder / "calibrations.npz", False
+        self._calibrations = self.folder / "calibrations.npz"
+        self.own = False
+        """Whether it is of the work that `identify` was told."""
 
     @property
     def state(self) -> dict[str, Any]:
@@ -138,8 +139,9 @@ class Checkpoint:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Keep other runs from the same output. The lock dies with its process."""
+        made = [above for above in (self.folder, *self.folder.parents) if not above.exists()]
         self.folder.mkdir(parents=True, exist_ok=True)
-        lock = locket.lock_file((self.folder / _LOCK).absolute(), timeout=0)
+        lock = locket.lock_file(file := (self.folder / _LOCK).absolute(), timeout=0)
         try:
             with suppress(OSError):  # Some network file systems have no locks.
                 lock.acquire()
@@ -150,27 +152,35 @@ class Checkpoint:
         try:
             yield
         finally:
+            if spent := not (self.folder / "state.json").exists():
+                with suppress(OSError):  # While it is held, or it could be the next run's.
+                    self.discard()
+                    file.unlink()
             with suppress(locket.LockError):
                 lock.release()
-            if not self.state:
-                shutil.rmtree(self.folder, ignore_errors=True)
+            with suppress(OSError):
+                if spent and os.name == "nt":  # There, a file goes only once nobody has it open.
+                    file.unlink()
+                for folder in (made or [self.folder]) * spent:
+                    folder.rmdir()
 
     def identify(
         self, source: Path | Stack, recipe: Recipe, paths: Mapping[str, Path], device: str | None
     ) -> Recipe:
         """Say which work this is. Gives the recipe with which to do it, or to go on with it."""
-        facts = [*((name, str(path.absolute())) for name, path in paths.items()), device]
-        state = self.state
-        identity = state.get("fingerprint"), state.get("recipe")
-        begun = begun_with(*identity, source, recipe, facts) if state else None
-        self._own = begun is not None
-        mark = None if begun else fingerprint(source, recipe, facts)
+        named, state = [(name, str(path.absolute())) for name, path in paths.items()], self.state
+        identity, begun = (state.get("fingerprint"), state.get("recipe")), None
+        for last in {None, device} if state else ():  # Up to 0.2.0, the device counted too.
+            begun = begun or begun_with(*identity, source, recipe, [*named, last])
+        self.own = begun is not None
+        mark = None if begun else fingerprint(source, recipe, [*named, None])
         self._identity = {"fingerprint": mark, "recipe": recipe.to_toml()}
         return begun or recipe
 
     def recall(self, plan: Plan) -> Tiling | None:
-        """Give the plan the calibrations of this work, if it was begun, and tell how it was cut."""
-        if not self._own:
+        """Give the plan the calibrations of this work, if it was begun, and tell how it was cut
+        if any block is done."""
+        if not self.own:
             return None
         state, whole = self.state, shape_of(plan.layout.region, plan.layout.axes)
         plan.corrects = bool(state.get("corrects"))
@@ -180,13 +190,16 @@ class Checkpoint:
         except Exception:  # A damaged archive can raise almost anything.
             if self.done() and state.get("version") != 1:  # Version 1 stored none.
                 plan.findings.append(_RECALIBRATED)
+        if not self.done():  # It is cut again, for the memory that it has now.
+            plan.findings = [one for one in plan.findings if one.code != "seams"]
+            return None
         tile = tuple(state.get("tile") or whole)
         return Tiling(tile, state.get("overlap", {}), bool(state.get("blended")))
 
     def begin(self, plan: Plan, tiling: Tiling, intact: bool) -> set[int]:
         """The entries that are done already. They hold only if their images are `intact`."""
         state, release = self.state, version("napari-invprob")
-        if self._own and intact and (entries := self.done()):
+        if self.own and intact and (entries := self.done()):
             if state.get("release") != release:
                 warn(
                     f"Release {state.get('release')} began this run, and its blocks are kept.",
@@ -195,11 +208,11 @@ class Checkpoint:
                     code="other-release",
                 )
         else:
-            if state and not (self._own and intact):
+            if state and self.done():
                 cause = "The input or the recipe has changed since the last run, which starts anew."
                 warn(cause, code="started-anew")
             identity, entries = self._identity, set()
-            if self._own:
+            if self.own:
                 identity = {key: state.get(key) for key in identity}
             self.discard()
             cut = tiling._asdict() | {"overlap": dict(tiling.overlap), "corrects": plan.corrects}
@@ -207,6 +220,15 @@ class Checkpoint:
         with suppress(TypeError):  # An extension's may not be plain data. `recall` then says so.
             plain.write(self._calibrations, (plan.calibrations, plan.findings), stored.named)
         return entries
+
+    def naming(self) -> list[str]:
+        """The outputs that have taken their names, or were about to."""
+        names = self.state.get("naming")
+        return names if isinstance(names, list) else []
+
+    def will_name(self, output: str) -> None:
+        if output not in (names := self.naming()):
+            write_state(self.folder / "state.json", **self.state | {"naming": [*names, output]})
 
     def done(self) -> set[int]:
         try:

@@ -8,17 +8,16 @@ from typing import Any
 from napari_invprob import io
 from napari_invprob.engine import rows
 from napari_invprob.engine.blocks import Solved
-from napari_invprob.engine.checkpoint import Checkpoint, StoredRims
+from napari_invprob.engine.checkpoint import StoredRims
+from napari_invprob.engine.destination import Destination
 from napari_invprob.engine.plan import Plan
 from napari_invprob.engine.progress import PREPARING, Progress
 from napari_invprob.engine.run import Run, Store
 from napari_invprob.engine.schedule import Resources
-from napari_invprob.errors import Finding, InputError
-from napari_invprob.io.sink import Sink
+from napari_invprob.errors import Finding
 from napari_invprob.jobs.base import Job
 from napari_invprob.jobs.outputs import RESULT, Columns, ImageOutput, Picture
 from napari_invprob.jobs.recipe import Recipe
-from napari_invprob.points import Sources
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps
 
@@ -30,27 +29,15 @@ def with_implied(job: Job, paths: Mapping[str, Path]) -> dict[str, Path]:
     return {**paths, **{name: result.with_name(f"{stem}_{name}.csv") for name in missing}}
 
 
-def check_outputs(job: Job, paths: Mapping[str, Path], overwrite: bool) -> None:
-    """Raise now what writing would raise later."""
-    seen = set()
-    for name, path in paths.items():
-        if (kind := job.output(name).kind) is Stack:
-            io.check_image_output(path, overwrite)
-        else:
-            io.check_table_output(path, overwrite, sources=kind is Sources)
-        if path.resolve() in seen:
-            raise InputError(f"Two results would be written to {path}. Give them different names.")
-        seen.add(path.resolve())
-
-
 class OnDisk(Store):
     """Images go into their files block by block, and rows into the checkpoint. A file takes its
     name only when the run is complete."""
 
-    def __init__(self, plan: Plan, paths: Mapping[str, Path], checkpoint: Checkpoint) -> None:
-        self.plan, self.region, self.wanted = plan, plan.layout.region, tuple(paths)
-        self.paths, self.checkpoint, self.tiling = paths, checkpoint, checkpoint.recall(plan)
-        self.rims = StoredRims(checkpoint.folder)
+    def __init__(self, plan: Plan, destination: Destination) -> None:
+        self.plan, self.region, self.wanted = plan, plan.layout.region, tuple(destination.paths)
+        self._destination, self.paths = destination, destination.paths
+        self.checkpoint = destination.checkpoint
+        self.tiling, self.rims = self.checkpoint.recall(plan), StoredRims(self.checkpoint.folder)
         self.resumed = 0
         """How many blocks an earlier run has solved."""
         self._waiting: dict[int, list[Solved]] = {}
@@ -61,62 +48,30 @@ class OnDisk(Store):
         assert run.blocks
         self._run, self._total = run, len(run.blocks)
         self._group = self.plan.layout.group if len(run.blocks.tiles) == 1 else 1
-        metadata, checkpoint = run.metadata() | {"complete": True}, self.checkpoint
-        self._sinks = {
-            name: Sink(path, output.like(self.plan.layout).replace(metadata=metadata))
-            for name, path in self.paths.items()
+        metadata = run.metadata() | {"complete": True}
+        images = {
+            name: output.like(self.plan.layout).replace(metadata=metadata)
+            for name in self.paths
             if isinstance(output := self.plan.job.output(name), ImageOutput)
         }
-        try:
-            with checkpoint.held():
-                try:
-                    self._begin(run)
-                    yield
-                    self._publish(run)
-                    checkpoint.discard()
-                finally:
-                    if not checkpoint.done():
-                        checkpoint.discard()
-                        for sink in self._sinks.values():
-                            sink.discard()
-        except OSError as error:
-            kept = " What was finished is kept: run the same command again to go on."
-            raise InputError(
-                f"Cannot write {self.paths[RESULT]}: {error.strerror or error}."
-                + (kept if checkpoint.state else "")
-            ) from error
-
-    def _begin(self, run: Run) -> None:
-        assert run.blocks
-        intact = all(sink.exists for sink in self._sinks.values())
-        entries = self.checkpoint.begin(self.plan, run.blocks.tiling, intact)
-        for entry in entries:
+        for entry in self._destination.begin(self.plan, run.blocks.tiling, images):
             run.done.update(self._numbers(entry))
             run.add(self.checkpoint.findings(entry))
         self.resumed = len(run.done)
-        for sink in () if entries else self._sinks.values():
-            sink.create()
+        yield
+        self._destination.name(run.metadata(), run.result)
 
     def _numbers(self, entry: int) -> range:
         return range(entry * self._group, min((entry + 1) * self._group, self._total))
 
     def keep(self, solved: Solved) -> None:
-        for name, (region, values) in solved.images.items():
-            self._sinks[name].store(region, values)
+        self._destination.keep(solved.images)
         entry = solved.number // self._group
         (group := self._waiting.setdefault(entry, [])).append(solved._replace(images={}))
         if len(group) == len(self._numbers(entry)):
             group = sorted(self._waiting.pop(entry), key=lambda one: one.number)
             columns = rows.joined(one.columns for one in group if one.columns)
             self.checkpoint.record(entry, columns, [f for one in group for f in one.findings])
-
-    def _publish(self, run: Run) -> None:
-        """The result comes last, so that it stands for all."""
-        for name in sorted(self.paths, key=RESULT.__eq__):
-            if name in self._sinks:
-                self._sinks[name].publish(run.metadata())
-            else:
-                io.write(self.paths[name], run.result(name), overwrite=True)
 
     def columns(self) -> Columns:
         """They are read from the checkpoint, once the run is complete."""
@@ -146,10 +101,15 @@ class Task:
     task with the same arguments goes on from the blocks that were done."""
 
     def __init__(
-        self, recipe: Recipe, source: Path | Stack, paths: Mapping[str, Path], resources: Resources
+        self,
+        recipe: Recipe,
+        source: Path | Stack,
+        paths: Mapping[str, Path],
+        resources: Resources,
+        overwrite: bool = False,
     ) -> None:
         self.recipe, self.source = recipe.anchored(), source
-        self.paths, self.resources = paths, resources
+        self.paths, self.resources, self._overwrite = paths, resources, overwrite
         self.run: Run | None = None
         self.summaries: dict[int, str] = {}
         """What was estimated for each channel."""
@@ -162,9 +122,14 @@ class Task:
     def steps(self, earlier: Plan | None = None) -> Steps[None]:
         """An `earlier` plan lends what it has calibrated."""
         yield Progress(PREPARING)
+        destination = Destination(self.paths, self._overwrite)
+        with destination.claimed(self.source, self.recipe, self.resources.device) as recipe:
+            yield from self._solved(recipe, destination, earlier)
+
+    def _solved(
+        self, recipe: Recipe, destination: Destination, earlier: Plan | None
+    ) -> Steps[None]:
         stack = self.source if isinstance(self.source, Stack) else io.read(self.source, lazy=True)
-        checkpoint = Checkpoint(self.paths[RESULT])
-        recipe = checkpoint.identify(self.source, self.recipe, self.paths, self.resources.device)
         plan = Plan(stack, recipe, earlier)
         guessed = stack.assumed and not recipe.axes and not recipe.job.framewise
         if guessed and stack is not self.source:
@@ -172,7 +137,7 @@ class Task:
             plan.findings.append(
                 Finding("axes-assumed", cause, "Set them with --axes.", settings=("axes",))
             )
-        store = OnDisk(plan, self.paths, checkpoint)
+        store = OnDisk(plan, destination)
         self.run = run = Run(store, self.resources)
         try:
             yield from run.steps()

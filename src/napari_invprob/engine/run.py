@@ -200,9 +200,9 @@ class Run:
                 tiling = Tiling.within(budget, layout, whole, overlap, bool(blend), wish, insist)
         elif tiling.tile != whole and not tiling.overlap:  # Version 1 did not store the overlap.
             tiling = tiling._replace(overlap=plan.overlap(channels))
-        require_memory(
-            layout.memory(tiling.tile), "Solving one image", "Crop it, or lower --memory."
-        )
+        begun = "The run began with blocks of this size. Free some memory, or give another output."
+        remedy = begun if store.tiling else "Crop it, or lower --memory."
+        require_memory(layout.memory(tiling.tile), "Solving one image", remedy)
         return Blocks(plan, store.region, tiling, store.wanted)
 
     def _watched(self, numbers: list[int], tol: float) -> Steps[None]:

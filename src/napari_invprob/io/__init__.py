@@ -95,6 +95,11 @@ def files_of(path: Path) -> list[Path]:
     return [file]
 
 
+def companions(path: Path) -> list[Path]:
+    """The file of metadata that is read and written with a table of this name, if it is one."""
+    return [_table_format(path).companion(path)] if is_table(path) else []
+
+
 def images_in(path: Path) -> list[Path]:
     return folder.files(path)
 

@@ -22,6 +22,11 @@ def files(folder: Path) -> list[Path]:
     return sorted((p for p in visible if p.name.lower().endswith(formats.SUFFIXES)), key=naturally)
 
 
+def used(folder: Path) -> list[Path]:
+    own = files(folder) if _set_in(folder) else _numbered(folder)
+    return own if own[0].is_file() else [file for path in own for file in path.rglob("*")]
+
+
 def series(folder: Path) -> list[str]:
     if whole := _set_in(folder):
         return formats.reader(whole).series(whole)

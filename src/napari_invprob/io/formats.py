@@ -6,6 +6,7 @@ It may also have:
 - `series(path)`: the names of all its images, which `invprob run` goes through;
 - `claims(path)`: whether a file is its own, where formats share a suffix;
 - `files(path)`: all the files that `read` may draw on;
+- `used(path)`: those that it does draw on, where `files` names more;
 - `ROLES = True`, if `name` may be the role of an array, such as "mask".
 
 A writer is a module that names its `LIBRARY`. `Sink` calls its `layout(like)`, for the axes and

@@ -16,13 +16,18 @@ from napari_invprob.io import formats
 from napari_invprob.stack import Stack
 
 
+def working_names(path: Path) -> list[Path]:
+    """Those of an image while it is filled and finished, and that of one which it replaces."""
+    stages = ("unfinished", "finishing", "replaced")
+    return [path.parent / f".{stage}-{path.name}" for stage in stages]
+
+
 class Sink:
     """For a stack with the axes, type and metadata of `like`."""
 
     def __init__(self, path: Path, like: Stack) -> None:
         self.path, self.axes, self._form = path, like.axes, formats.writer(path)
-        self.partial = path.with_name(f".unfinished-{path.name}")
-        self._spare = path.with_name(f".finishing-{path.name}")
+        self.partial, self._spare, self._earlier = working_names(path)
         self._like = self._form.layout(like).replace(metadata=like.metadata)
         if like.is_complex and not self._like.is_complex:
             warn(
@@ -66,15 +71,16 @@ class Sink:
                 os.fsync(file.fileno())
 
     def publish(self, metadata: Mapping[str, Any] | None = None) -> None:
-        """Give the file its name. `metadata`, such as a run's findings, adds to the stack's."""
-        whole = self._like.replace(metadata={**self._like.metadata, **(metadata or {})})
-        finished = self._form.finish(self.partial, whole, self._spare)
-        earlier = self.path.with_name(f".replaced-{self.path.name}")
-        if self.path.is_dir():  # A folder cannot be replaced in one step.
-            shutil.rmtree(earlier, ignore_errors=True)
-            self.path.replace(earlier)
-        finished.replace(self.path)
-        shutil.rmtree(earlier, ignore_errors=True)
+        """Give the file its name, unless an earlier call has. `metadata`, such as a run's
+        findings, adds to the stack's."""
+        if self.exists or not self.path.exists():
+            whole = self._like.replace(metadata={**self._like.metadata, **(metadata or {})})
+            finished = self._form.finish(self.partial, whole, self._spare)
+            if self.path.is_dir():  # A folder cannot be replaced in one step.
+                shutil.rmtree(self._earlier, ignore_errors=True)
+                self.path.replace(self._earlier)
+            finished.replace(self.path)
+        shutil.rmtree(self._earlier, ignore_errors=True)
         self.discard()
 
     def discard(self) -> None:

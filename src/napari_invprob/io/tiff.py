@@ -40,6 +40,10 @@ def files(path: Path) -> list[Path]:
     return [p for p in beside if p.name in named or re.sub(r"\d+|_", "", p.name) == kin]
 
 
+def used(path: Path) -> list[Path]:
+    return [path.parent / name for name in members(path)]
+
+
 def members(path: Path) -> set[str]:
     """The names of the files that its metadata make one set of."""
     with _quietly(), _opened(path) as tif:

@@ -259,18 +259,20 @@ class Recipe(Components, Acquisition):
 
     def files(self) -> list[Path]:
         """Those that it names."""
-        found: list[Path] = []
-
-        def note(file: Path) -> Path:
-            found.append(file)
-            return file
-
-        _with_paths(self, note)
-        return found
+        return paths_in(self)
 
     def anchored(self, folder: Path = Path()) -> Recipe:
         """With the files that it names as absolute paths, the relative ones from `folder`."""
         return _with_paths(self, lambda file: (folder / file).absolute())
+
+
+def paths_in(value: object) -> list[Path]:
+    """The files that some settings name, however deep."""
+    if isinstance(value, Settings):
+        value = tuple(field for _, field in value)
+    if isinstance(value, tuple):
+        return [path for item in value for path in paths_in(item)]
+    return [value] if isinstance(value, Path) else []
 
 
 def _upgraded(values: dict[str, Any]) -> dict[str, Any]:

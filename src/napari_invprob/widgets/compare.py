@@ -28,6 +28,7 @@ from napari_invprob.widgets.controls import LayerBox, Rows, Ticks, ask_save, nar
 from napari_invprob.widgets.grid import Grid
 from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.reconstruct import Companion
+from napari_invprob.widgets.saving import inputs_of
 from napari_invprob.widgets.session import LARGE
 from napari_invprob.widgets.sheet import SheetView
 
@@ -367,7 +368,9 @@ class ComparePanel(Companion):
 
     def _ask(self, name: str, kinds: str) -> Path | None:
         assert self.sweep
-        return ask_save(self, "Save", controls.beside(self.sweep.plan.source, name), kinds)
+        path = ask_save(self, "Save", controls.beside(self.sweep.plan.source, name), kinds)
+        inputs_of(self.sweep.plan).check_apart([path])
+        return path
 
     def _save_table(self) -> None:
         if self.sweep and (path := self._ask("comparison.csv", "Tables (*.csv)")):

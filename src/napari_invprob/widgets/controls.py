@@ -31,6 +31,7 @@ from qtpy.QtWidgets import (
 from napari_invprob import io
 from napari_invprob.errors import InputError
 from napari_invprob.inputs.images import InlineImage
+from napari_invprob.io.guard import Inputs
 from napari_invprob.io.table import shown
 from napari_invprob.points import Points, Sources
 from napari_invprob.settings import Choice
@@ -120,14 +121,17 @@ def kinds_for(kind: type, usual: str) -> str:
 
 
 def save_result(
-    parent: QWidget, result: Stack | Points | Sources, data: Stack | None = None
+    parent: QWidget,
+    result: Stack | Points | Sources,
+    data: Stack | None = None,
+    inputs: Inputs | None = None,
 ) -> Path | None:
-    """The dialog starts beside the `data`. Gives the file, unless the user cancelled."""
+    """The dialog starts beside the `data`. Neither they nor the `inputs` are replaced. Gives the
+    file, unless the user cancelled."""
     usual = io.suffix_for(result)
     name, kinds = beside(data, result.name + usual), kinds_for(type(result), usual)
     if path := ask_save(parent, "Save", name, kinds):
-        if data and data.path and path.resolve() in map(Path.resolve, io.files_of(data.path)):
-            raise InputError(f"{path} holds the raw data. Choose another name.")
+        (inputs or Inputs([data.path if data else None])).check_apart([path])
         if not isinstance(result, Stack) and not path.exists():
             io.check_table_output(path, overwrite=False)  # Nobody was asked about its companion.
         io.write(path, result, overwrite=True)

@@ -98,6 +98,7 @@ class BeadsPanel(Panel):
         self.place(self.body, row(Label(value="Beads"), self.input))
         self.place_form(self.form)
         self.place(self.body, self.pictures)
+        self._beads: Stack | None = None
         self.run_button = self.button("Measure PSF", "Add the PSF as a layer.", self.run)
         self.save_button = self.button(
             "Save PSF…", "Write it to a file, with its pupil.", self.save
@@ -113,14 +114,14 @@ class BeadsPanel(Panel):
         self.compute(lambda: measure_beads(field, settings), lambda found: self._add(field, found))
 
     def _add(self, field: Stack, channels: list[ChannelPSF]) -> None:
-        self.result = psf_stack(channels, field)
+        self.result, self._beads = psf_stack(channels, field), field
         layers.add_stack(self.viewer, self.result, colormap="magma", gamma=0.5, visible=False)
         self.pictures.display(channels[0].view, [report(channels, field)])
         name = self.result.name
         self.status.setText(f"Done. In the Reconstruct panel, choose the measured PSF {name}.")
 
     def save(self) -> None:
-        if self.result and (path := controls.save_result(self, self.result)):
+        if self.result and (path := controls.save_result(self, self.result, self._beads)):
             self.status.setText(f"Saved {path}")
 
     def refresh_buttons(self) -> None:

@@ -6,13 +6,20 @@ from typing import Any
 from qtpy.QtWidgets import QWidget
 
 from napari_invprob import io
-from napari_invprob.engine.files import check_outputs, with_implied
+from napari_invprob.engine.destination import check_outputs, files_read
+from napari_invprob.engine.files import with_implied
 from napari_invprob.engine.plan import Plan
+from napari_invprob.io.guard import Inputs
 from napari_invprob.io.pictures import Section, Tile, write_sheet
 from napari_invprob.jobs.outputs import RESULT, ImageOutput
 from napari_invprob.stack import Stack
 from napari_invprob.widgets import controls, layers
 from napari_invprob.widgets.results import ResultLayers
+
+
+def inputs_of(plan: Plan) -> Inputs:
+    """What nothing that is made from a plan may replace."""
+    return Inputs(files_read(plan.source, plan.recipe))
 
 
 def ask_files(parent: QWidget, plan: Plan, wanted: list[str], size: int) -> dict[str, Path]:
@@ -30,6 +37,7 @@ def ask_files(parent: QWidget, plan: Plan, wanted: list[str], size: int) -> dict
     }
     others = with_implied(plan.job, {RESULT: path, **others})
     del others[RESULT]
+    inputs_of(plan).check_apart([path, *others.values()])
     check_outputs(plan.job, {RESULT: path}, overwrite=True)  # The dialog has asked.
     check_outputs(plan.job, others, overwrite=False)
     return {RESULT: path, **others}
@@ -47,7 +55,7 @@ def save_output(parent: QWidget, results: ResultLayers, name: str) -> str:
     result, run = results.output(name), results.run
     assert run
     result = result.replace(name=result.name + caveats(results))
-    if not (path := controls.save_result(parent, result, run.plan.source)):
+    if not (path := controls.save_result(parent, result, run.plan.source, inputs_of(run.plan))):
         return "Nothing was saved."
     part = "" if run.complete and run.whole else " It is not the whole result."
     old = f" It is from before the {results.outdated} changed." * bool(results.outdated)
@@ -73,5 +81,6 @@ def save_figure(parent: QWidget, results: ResultLayers) -> str:
     file = controls.beside(run.plan.source, f"{run.name(RESULT)}{caveats(results)}.png")
     if not (path := controls.ask_save(parent, "Save figure", file, controls.PICTURE_FILES)):
         return "Nothing was saved."
+    inputs_of(run.plan).check_apart([path])
     write_sheet(path, sheet, Section(at), alike=alike)
     return f"Saved the figure as {path}."

@@ -103,7 +103,7 @@ class Session:
         """Solve all into these files, which are shown once they are whole."""
 
         def steps() -> Steps[None]:
-            task = Task(recipe, self.stack, paths, Resources())
+            task = Task(recipe, self.stack, paths, Resources(), overwrite=True)
             for progress in task.steps(self.run.plan if self.run else None):
                 if task.run:
                     self._begin(task.run)

@@ -167,7 +167,8 @@ class Cells(QWidget):
         assert self._shown
         table: Any = self.table()
         table = table.replace(name=table.name + saving.caveats(self._shown[1]))
-        if path := controls.save_result(self, table, self._shown[0].plan.source):
+        plan = self._shown[0].plan
+        if path := controls.save_result(self, table, plan.source, saving.inputs_of(plan)):
             whole = self._shown[0].whole
             part = "" if whole else " It counts only the part that was previewed."
             self._panel.status.setText(f"Saved {table.name} as {path}.{part}")
