@@ -3,7 +3,7 @@
     python benchmarks/tiles.py rims far tolerance
 
 The stacks are blurred by code that shares nothing with the product, and are cut from larger
-specimens. The PSF is the true one, and each stack is calibrated once.
+specimens. The PSF is the nominal one, and each stack is calibrated once.
 """
 
 import sys
@@ -32,12 +32,13 @@ CASES = [
 @cache
 def experiment(kind, name):
     """A calibrated plan, and the truth."""
-    psf = vector_psf((47, 127, 127), VOXEL)
+    psf, model = vector_psf((47, 127, 127), VOXEL), invprob.Widefield(na=1.4, wavelength=520)
     if kind == "confocal":  # With a closed pinhole.
         psf = psf[12:-12, 48:-48, 48:-48] * vector_psf((23, 31, 31), VOXEL, wavelength=484)
+        model = invprob.Confocal(na=1.4, wavelength=520, pinhole=0.2)
     size = tuple(n + 2 * margin for n, margin in zip(SHAPE, MARGIN, strict=True))
     data, truth = photographed(specimen(name, size), psf / psf.sum(), margin=MARGIN)
-    job = {"name": "deconvolve", "psf": psf}
+    job = {"name": "deconvolve", "psf": model, "refine_psf": False}
     plan = Plan(calibrated(data, VOXEL), invprob.Recipe(job=job))
     finished(plan.calibrate(0))
     return plan, truth
