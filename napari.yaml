@@ -63,6 +63,9 @@ contributions:
     - id: napari-invprob.sample_fluorospot
       title: FluoroSpot well
       python_name: napari_invprob.widgets.samples:fluorospot
+    - id: napari-invprob.sample_elispot
+      title: ELISpot well
+      python_name: napari_invprob.widgets.samples:elispot
     - id: napari-invprob.sample_hubble
       title: Hubble deep field
       python_name: napari_invprob.widgets.samples:hubble
@@ -156,6 +159,9 @@ contributions:
     - command: napari-invprob.sample_fluorospot
       key: fluorospot
       display_name: FluoroSpot well
+    - command: napari-invprob.sample_elispot
+      key: elispot
+      display_name: ELISpot well
     - command: napari-invprob.sample_hubble
       key: hubble
       display_name: Hubble deep field

@@ -98,7 +98,8 @@ def sample(name, trial):
         show_molecules(trial, made.data.data, result, 1000 * made.data.pixel_size_um["X"])
         return molecules(result, made.truth)
     if isinstance(made.truth, invprob.Sources):
-        trial.show(made.data.data, made.data.data, marks=result.positions)
+        plane = made.data.data.mean(axis=-1) if "S" in made.data.axes else made.data.data
+        trial.show(plane, plane, marks=result.positions)
         return {"F1": f1(result.positions, made.truth.positions, 2)}
     image, truth = np.asarray(result.data), made.truth.data
     trial.show(made.data.data, image)
@@ -127,7 +128,7 @@ for job, names in {
     "compressive": "phantom cartoon photograph mri",
     "tomography": "ct brain",
     "localize": "filaments storm storm-3d molecules",
-    "sources": "fluorospot",
+    "sources": "fluorospot elispot",
     **{name: name for name in ("sim", "tirf", "odt", "cryo-em")},
 }.items():
     for name in names.split():

@@ -4,10 +4,12 @@ import resource
 import sys
 import time
 import warnings
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from bigfish import detection
+from scipy import ndimage
 from spots_on_cells import (
     DATA,
     OTHER_PLANES,
@@ -20,6 +22,7 @@ from spots_on_cells import (
 )
 
 import napari_invprob as invprob
+from napari_invprob.jobs.sources.wells import find_well
 from napari_invprob.metrics.matching import pairs
 from napari_invprob.simulate.spots import Spots
 
@@ -91,6 +94,57 @@ def real():
     figure.savefig(Path(__file__).resolve().parents[1] / "docs/benchmarks/spots.png", dpi=80)
 
 
+def marked():
+    """F1 within 3 px, in y and x. big-fish gets the best of four widths."""
+    for file in sorted(DATA.glob("sources/*_truth.csv")):
+        if (name := file.name.removesuffix("_truth.csv")) == "m2_half":
+            continue
+        truth, data = np.loadtxt(file, delimiter=",", skiprows=1)[:, [1, 0]], read(f"{name}.tif")
+        for image in (data.max(axis=0), data) if data.ndim == 3 else (data,):
+            own = f1(ours(image)[:, -2:], truth, 3)
+            peer = max(f1(big_fish(image, s)[:, -2:], truth, 3) for s in (0.75, 1.0, 1.25, 1.5))
+            tuned = tuned_laplacian(image, truth, (1.5,) * image.ndim, 3)
+            print(f"| {name}, {image.ndim}-D | {own:.3f} | {peer:.3f} | {tuned:.3f} |", flush=True)
+
+
+def wells():
+    """It also draws docs/sources-well.png. The peers get the inverted grey image, and only their
+    rows on the membrane count."""
+    from matplotlib.figure import Figure
+
+    for seed, count in ((11, 60), (12, 300), (13, 700)):
+        photo, truth = Spots(scene="elispot", count=count, seed=seed).record()
+        found, grey = invprob.find_sources(photo, threads=1), -photo.data.mean(axis=-1)
+        inside = find_well(grey).holds({"Y": slice(512), "X": slice(512)})
+        grey = grey[*ndimage.distance_transform_edt(~inside, None, False, True)] + 255
+        peer = big_fish(grey, 1.5)
+        scores = (
+            f1(found.positions, truth.positions, 2),
+            f1(peer[inside[*peer.T]], truth.positions, 2),
+        )
+        tuned = tuned_laplacian(grey, truth.positions, (1.8, 1.8), 2)
+        print(f"| {count} | {scores[0]:.3f} | {scores[1]:.3f} | {tuned:.3f} |", flush=True)
+        if count == 300:
+            axes = (figure := Figure(figsize=(6, 6))).add_axes((0, 0, 1, 1))
+            axes.imshow(photo.data)
+            axes.scatter(
+                found["x"], found["y"], (3.6 * found["size"] + 3) ** 2, "none", ec="c", lw=0.7
+            )
+            axes.axis("off")
+            figure.savefig(Path(__file__).resolve().parents[1] / "docs/sources-well.png", dpi=85)
+
+
+def cores():
+    """The time of a stack on one thread and on all."""
+    image, times = np.tile(read("smfish_stack.tif"), (4, 2, 2)), []
+    ours(image[:6, :64, :64])
+    for threads in (1, None):
+        start = time.perf_counter(), time.process_time()
+        invprob.find_sources(image, volume=True, axes="ZYX", threads=threads)
+        times.append((time.perf_counter() - start[0], time.process_time() - start[1]))
+    print("24 × 1024², seconds and CPU seconds on one thread and on all:", np.round(times, 1))
+
+
 def simulated(label, some):
     scores, controls = {}, []
     for name, image, truth, sigmas in some:
@@ -111,6 +165,13 @@ def simulated(label, some):
 def planes():
     simulated("2-D", cases(PLANES, seed=1))
     simulated("2-D Gaussian", gaussian_cases(OTHER_PLANES, seed=1))
+
+
+def some():
+    """Every fifth case of `planes` and `volumes`, with other spots."""
+    simulated("2-D", islice(cases(PLANES, seed=3), 1, None, 5))
+    simulated("2-D Gaussian", islice(gaussian_cases(OTHER_PLANES, seed=3), 1, None, 5))
+    simulated("3-D", islice(cases(VOLUMES, seed=3), 1, None, 5))
 
 
 def volumes():
@@ -139,5 +200,5 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("real", "planes", "volumes", "flux"):
+    for part in sys.argv[1:] or ("real", "marked", "wells", "planes", "volumes", "flux"):
         globals()[part]()

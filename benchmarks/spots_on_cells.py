@@ -164,5 +164,6 @@ def tuned_laplacian(image, truth, sigmas, within):
     for factor in (0.55, 0.7, 0.85, 1, 1.2):
         response = laplacian(image, factor * np.array(sigmas))
         peaks = response == ndimage.maximum_filter(response, 3)
-        best = max(best, best_f1(np.argwhere(peaks), response[peaks], truth, within))
+        places = np.argwhere(peaks)[:, -truth.shape[1] :]
+        best = max(best, best_f1(places, response[peaks], truth, within))
     return best

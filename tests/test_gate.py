@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_invprob.jobs.sources import calibration
+from napari_invprob.jobs.sources import network
 from napari_invprob.jobs.tomography import priors
 
 BENCHMARKS = Path(__file__).resolve().parents[1] / "benchmarks"
@@ -46,9 +46,9 @@ def test_pet_without_its_pilot_is_a_loss(gate, monkeypatch):
     assert "arteries dB" in losses(gate, "tomography/sample/brain")
 
 
-def test_spots_without_the_mixture_of_their_heights_are_a_loss(gate, monkeypatch, shared):
-    monkeypatch.setattr(calibration, "population", lambda heights: None)
-    assert "F1" in losses(gate, "sources/real/piscis_example")
+def test_spots_without_the_census_of_their_heights_are_a_loss(gate, monkeypatch, shared):
+    monkeypatch.setattr(network.Census, "significance", lambda _, peaks: network.alone(peaks))
+    assert "F1" in losses(gate, "sources/real/piscis_macrophages")
 
 
 @pytest.mark.parametrize(

@@ -180,3 +180,79 @@ def test_annotated_fish(shared):
     image = invprob.read(shared / "sources/fish_autofluorescent.tif")
     truth = np.loadtxt(shared / "sources/fish_autofluorescent_truth.csv", delimiter=",", skiprows=1)
     assert f1(find_sources(image), truth[:, ::-1], 3) > 0.8
+
+
+def test_granules_get_their_own_class_and_cost_no_spot():
+    image, places = spotted(cell(128), 70)
+    granules = np.array([[30.5, 60.2], [70.3, 24.7], [96.0, 90.5]])
+    apart = np.linalg.norm(places[:, None] - granules, axis=2).min(axis=1) > 9
+    image += np.random.default_rng(1).poisson(light_of(granules, 2e5, image.shape, (3.5, 3.5)))
+    found = find_sources(image, labels=np.ones(image.shape, int))
+    large = found.select(found["class"] == "granule")
+    assert len(pairs(large.positions, granules, 0.7)[0]) == len(large) == 3
+    assert not large["spots"].any()
+    np.testing.assert_allclose(large["size"], 3.5, rtol=0.15)
+    np.testing.assert_allclose(large["flux"], 2e5, rtol=0.2)
+    assert len(pairs(found.positions, places[apart], 1)[0]) >= 0.97 * apart.sum()
+    assert found["spots"].sum() <= len(places) + 2
+
+
+def test_a_crowd_is_flagged_and_counted_by_its_light():
+    rng = np.random.default_rng(0)
+    lone, crowd = rng.uniform(5, [155, 85], (60, 2)), rng.uniform([40, 105], [120, 150], (900, 2))
+    fluxes = FLUX * rng.lognormal(0, 0.2, 960)
+    found = find_sources(rng.poisson(100 + light_of(np.vstack([lone, crowd]), fluxes, (160, 160))))
+    left = found["x"] < 95
+    assert f1(found.select(left), lone) > 0.95
+    assert not (found["class"][left] == "crowd").any()
+    assert found["spots"][~left].sum() == pytest.approx(900, rel=0.2)
+    (said,) = (one for one in found.metadata["findings"] if one["code"] == "crowded")
+    assert (said["severity"], said["count"]) == ("warning", pytest.approx(900, rel=0.2))
+
+
+def faint_spots(background, flux, seed):
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(20, 140, (120, 2))
+    light = light_of(places, flux * rng.lognormal(0, 0.35, 120), background.shape)
+    return rng.poisson(background + light), places
+
+
+@pytest.mark.parametrize("texture", ["on", "off"])
+def test_probabilities_tell_how_many_rows_are_true(texture):
+    background, flux = (cell(160), 1100) if texture == "on" else (np.full((160, 160), 100), 260)
+    chances, true = [], []
+    for seed in range(3):
+        image, places = faint_spots(background, flux, seed)
+        found = find_sources(image, texture=texture, strength=0.8)
+        chances.append(found["probability"])
+        true.append(np.isin(np.arange(len(found)), pairs(found.positions, places, 2)[0]))
+    chances, true = np.concatenate(chances), np.concatenate(true)
+    doubtful = chances < 0.8
+    assert doubtful.sum() > 20
+    assert true[doubtful].mean() == pytest.approx(chances[doubtful].mean(), abs=0.25)
+    assert true[~doubtful].mean() > 0.92
+
+
+def test_a_count_that_hangs_on_the_threshold_is_a_warning():
+    found = find_sources(faint_spots(cell(160), 700, 0)[0], texture="on")
+    assert [f["severity"] for f in found.metadata["findings"] if f["code"] == "no-valley"] == [
+        "warning"
+    ]
+
+
+def test_a_count_far_under_that_of_a_plain_filter_is_a_warning():
+    assert "few-spots" in codes(find_sources(spotted(cell(200), 60)[0], sigmas=6, texture="on"))
+
+
+def test_a_stack_that_is_searched_plane_by_plane_is_a_warning():
+    with pytest.warns(invprob.InvprobWarning, match="--volume"):
+        find_sources(spotted(cell(48, 6), 8)[0], axes="ZYX")
+
+
+@pytest.mark.parametrize("name", ["tissue_a", "tissue_b"])
+def test_tissue_among_granules(shared, name):
+    image = np.max(invprob.read(shared / f"sources/{name}.tif").data, axis=0)
+    truth = np.loadtxt(shared / f"sources/{name}_truth.csv", delimiter=",", skiprows=1)
+    found = find_sources(image)
+    assert f1(found, truth[:, ::-1], 3) > 0.55
+    assert "granule" in found["class"]

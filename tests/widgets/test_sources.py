@@ -8,10 +8,11 @@ import napari_invprob as invprob
 from napari_invprob import Recipe
 from napari_invprob.jobs.sources.job import Finder
 from napari_invprob.metrics.matching import pairs
+from napari_invprob.simulate.spots import Spots
 from napari_invprob.widgets import controls, session
 from napari_invprob.widgets.compare import ComparePanel
 from napari_invprob.widgets.reconstruct import ReconstructPanel
-from napari_invprob.widgets.sources import Cells, Threshold
+from napari_invprob.widgets.sources import Cells, Matches, Threshold
 
 PLACES = np.array([[10.0, 12.0], [30.0, 26.0], [20.0, 38.0]])
 IMAGE = spots(PLACES + 0.5, [6000, 6000, 900], background=100)
@@ -135,3 +136,53 @@ def test_a_stack_is_searched_in_3d_and_counted_in_painted_cells(panel, wait):
     left = np.count_nonzero(found[:, 2] < 47.5)
     shown = [[view.rows.item(i, j).text() for j in (0, 1)] for i in (0, 1)]
     assert shown == [["3", str(left)], ["7", str(len(found) - left)]]
+
+
+def test_the_spots_of_nearby_planes_are_circled_too(panel, wait):
+    image, _ = spotted(cell(64, planes=10), 12)
+    panel.input.value = panel.viewer.add_image(image, name="cell", axis_labels=tuple("ZYX"))
+    panel.choose_job("sources")
+    panel.run()
+    wait(panel)
+    layers = panel.viewer.layers
+    found, nearby = layers["cell sources"], layers["cell sources nearby"]
+    assert layers.selection.active is found
+    z, y, x = found.data[np.argmin(abs(found.data[:, 0] - 4.5))]
+    planes = nearby.data[(nearby.data[:, 1] == y) & (nearby.data[:, 2] == x), 0]
+    assert sorted(planes - round(z)) == [-2, -1, 1, 2]
+    found.selected_data = {int(np.flatnonzero(found.data[:, 1] == y)[0])}
+    found.remove_selected()
+    assert y not in nearby.data[:, 1]
+    found.visible = False
+    assert not nearby.visible
+    layers.remove(found)
+    assert nearby not in layers
+
+
+def test_channels_are_matched_in_a_tab(panel, wait, monkeypatch, tmp_path):
+    places = 8 + 10.0 * np.array(list(np.ndindex(5, 5)))
+    both = [spots(own, 4000, (60, 60), background=100) for own in (places[:20], places[5:] + 1)]
+    panel.input.value = panel.viewer.add_image(np.array(both), axis_labels=tuple("CYX"))
+    panel.choose_job("sources")
+    panel.form.controls["job.match"].value = True
+    panel.run()
+    wait(panel)
+    view = panel.details.views[Matches]
+    assert panel.details.isTabVisible(panel.details.indexOf(view))
+    view.showEvent(None)
+    assert [view.rows.item(0, j).text() for j in range(4)] == ["0", "1", "15", "0.75"]
+    monkeypatch.setattr(controls, "ask_save", lambda *_: tmp_path / "out.csv")
+    view.matches_button.native.click()
+    assert len(invprob.read_points(tmp_path / "out.csv")) == 25
+
+
+def test_a_colour_photograph_of_a_well(panel, wait, notices):
+    photo, truth = Spots(scene="elispot", size=160, count=25, seed=7).record()
+    panel.input.value = panel.viewer.add_image(photo.data, name="well", rgb=True, scale=(3, 3))
+    panel.choose_job("sources")
+    panel.run()
+    wait(panel)
+    assert not [notice for notice in notices if notice[0] == "error"]
+    found = panel.viewer.layers["well sources"]
+    assert len(pairs(found.data * found.scale, 3 * truth.positions, 6)[0]) >= 22
+    assert panel.viewer.layers["well background"].data.shape == (160, 160)

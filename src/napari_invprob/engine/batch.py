@@ -17,7 +17,7 @@ from napari_invprob.engine.checkpoint import (
     write_state,
 )
 from napari_invprob.engine.destination import check_outputs, files_read
-from napari_invprob.engine.experiment import tell_spread, write_all
+from napari_invprob.engine.experiment import tell_spread, write_all, write_counts
 from napari_invprob.engine.files import Task
 from napari_invprob.engine.integers import check_integers, convert
 from napari_invprob.engine.locks import shared_mask
@@ -157,6 +157,8 @@ class Batch:
             tables = {entry.file: entry.paths[name] for entry in done}
             title = job.suffix if name == RESULT else name
             self.tables += filter(None, [write_all(tables, title, self._folder, self._overwrite)])
+            if name == RESULT:
+                self.tables += filter(None, [write_counts(tables, self._folder, self._overwrite)])
 
     def news(self) -> dict[Entry, list[Finding]]:
         """The findings of each file, less the warnings that an earlier file has given, be it with

@@ -7,11 +7,15 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_invprob import io
 from napari_invprob.errors import note
 from napari_invprob.io.table import write_table
+from napari_invprob.points import CHANNEL
 
 _LENGTHS = {"x": "X", "y": "Y", "z": "Z", "size": "X", "area": "YX", "volume": "ZYX"}
+_LENGTHS |= {"shift x": "X", "shift y": "Y", "shift z": "Z"}
 """For each column in pixels, the axes whose steps it is multiplied by."""
 _ESTIMATES = {"lam": "λ", "gain": "gain", "sigma": "noise", "fwhm": "FWHM", "na": "NA"}
 _ESTIMATES |= {"widths": "spot width", "period": "period of the stripes"}
@@ -19,8 +23,39 @@ _ESTIMATES |= {"widths": "spot width", "period": "period of the stripes"}
 
 def write_all(tables: Mapping[Path, Path], name: str, folder: Path, overwrite: bool) -> Path | None:
     """Write the rows of the `tables`, which are by their input, into one. Each row has the input's
-    name, and its lengths also in µm. The table of an earlier batch keeps its name."""
+    name, and its lengths also in µm."""
     rows = [row for file, table in tables.items() for row in _rows(file, table)]
+    return _write(rows, name, folder, overwrite)
+
+
+def write_counts(tables: Mapping[Path, Path], folder: Path, overwrite: bool) -> Path | None:
+    """Write a row for each channel of each input, such as a well, also if it has no source."""
+    rows = []
+    for file, path in tables.items():
+        table = io.read_points(path)
+        columns, findings = table.columns, table.metadata.get("findings", ())
+        spots = np.nan_to_num(columns.get("spots", np.ones(len(table))), nan=1)
+        for channel in range(len(table.metadata.get("estimates", [0]))):
+            own = (spots > 0) & (columns.get(CHANNEL, 0) == channel)
+            sizes = columns.get("size [px]", np.full(len(table), np.nan))[own]
+            warnings = (f for f in findings if f["severity"] == "warning")
+            codes = [f["code"] for f in warnings if f.get("channel") in (None, channel)]
+            rows.append(
+                {
+                    "file": file.name,
+                    CHANNEL: channel,
+                    "sources": int(own.sum()),
+                    "spots": int(spots[own].sum()),
+                    "flux": float(np.nansum(columns.get("flux", 0 * spots)[own])),
+                    "median size [px]": float(np.median(sizes)) if own.any() else math.nan,
+                    "warnings": " ".join(dict.fromkeys(codes)),
+                }
+            )
+    return _write(rows, "counts", folder, overwrite)
+
+
+def _write(rows: list[dict[str, Any]], name: str, folder: Path, overwrite: bool) -> Path | None:
+    """The table of an earlier batch keeps its name."""
     if not rows:
         return None
     names = (folder / f"all-{name}{f'-{k}' * (k > 1)}.csv" for k in count(1))

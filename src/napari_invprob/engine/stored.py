@@ -27,6 +27,7 @@ from napari_invprob.jobs.localization.psf_table import PSFTable
 from napari_invprob.jobs.sources.backgrounds import Smooth, Textured
 from napari_invprob.jobs.sources.job import Finder
 from napari_invprob.jobs.sources.kernels import Kernel, Shapes, Template
+from napari_invprob.jobs.sources.network import Census
 from napari_invprob.jobs.sources.separation import Separation
 from napari_invprob.settings import Settings
 
@@ -34,7 +35,7 @@ CLASSES: tuple[type, ...] = (
     *(Finding, NoiseLevel, NoiseSpectrum),
     *(Reconstruction, Unchanged, Channel, Scales),
     *(Localizer, Instrument, Camera, PSFTable, Prior, Knots, StaticBackground, Errors, DepthScale),
-    *(Finder, Separation, Smooth, Textured, Shapes, Kernel, Template),
+    *(Finder, Separation, Smooth, Textured, Census, Shapes, Kernel, Template),
 )
 """Those besides settings, which need no listing."""
 
@@ -51,6 +52,7 @@ MIGRATIONS: dict[str, Callable[..., Any]] = {
     "jobs.localization.background.Knots": _renamed(Knots, hilly="textured"),
     "jobs.localization.instrument.Instrument": _renamed(Instrument, spot="psf", backdrop="static"),
     "jobs.localization.spot.Spot": PSFTable,
+    "jobs.sources.backgrounds.Textured": lambda roughness, **fields: Textured(**fields),
 }
 """What builds a class that has changed since a release stored it: today's class, or a function
 that takes the stored fields as keywords. Fields are built before what holds them.

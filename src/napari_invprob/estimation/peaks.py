@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_invprob.compute import kernel
-from napari_invprob.estimation.filters import blur
+from napari_invprob.estimation.filters import blur, gaussian_taps
 from napari_invprob.estimation.robust import deviation
 
 _SURE = 6.0  # Deviations, which noise reaches about once in 10⁸ pixels.
@@ -67,6 +67,24 @@ def sure_spots(plane: np.ndarray, width: float = 1.2) -> np.ndarray:
 def nearest(places: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """An index to the pixel that is nearest to each row of coordinates."""
     return tuple(np.clip(np.floor(places + 0.5).astype(int), 0, np.array(shape) - 1).T)
+
+
+def neighbourhood(places: np.ndarray, weights: np.ndarray, sigma: float) -> np.ndarray:
+    """Σⱼ wⱼ exp(−d² / 2σ²) around each place, its own weight included, for each row of `weights`.
+
+    `places` are rows of z, y and x in the depths and widths of a spot. Along z the σ is 2, which is
+    about the slab in which spots hide each other. It is worked out on a grid of a third of σ.
+
+    >>> neighbourhood(np.array([[0, 0, 0], [0, 0, 6]]), np.array([[1, 10]]), 6.0).round(1).tolist()
+    [[7.1, 10.6]]
+    """
+    at = (places * [1, 3 / sigma, 3 / sigma]).round().astype(int)
+    at -= at.min(axis=0, initial=0)
+    shape = at.max(axis=0, initial=0) + 1
+    index = np.ravel_multi_index(tuple(at.T), shape)
+    grids = (np.bincount(index, row, shape.prod()).reshape(shape) for row in weights)
+    top = gaussian_taps(2.0).max() * gaussian_taps(3.0).max() ** 2
+    return np.array([blur(grid, 3.0, 2.0).ravel()[index] for grid in grids]) / top
 
 
 def curvatures(

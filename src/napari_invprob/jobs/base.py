@@ -133,9 +133,9 @@ class Job(Choice):
     outputs: ClassVar[tuple[Output, ...]] = (SourceTable(), Marks())
     """The first is the result, and the first image is what a comparison shows."""
     views: ClassVar[tuple[str, ...]] = ()
-    """What the panel offers for it besides its layers: the tabs "threshold", "cells", "profile",
-    "psf", "depth" and "stripes"; "cutouts" for a button that cuts kernels from the image; and
-    "chain" for the shapes of a list of operators."""
+    """What the panel offers for it besides its layers: the tabs "threshold", "cells", "matches",
+    "profile", "psf", "depth" and "stripes"; "cutouts" for a button that cuts kernels from the
+    image; and "chain" for the shapes of a list of operators."""
     lockable: ClassVar[tuple[str, ...]] = ()
     """The settings whose effect a locked calibration fixes."""
     per_file: ClassVar[str] = ""

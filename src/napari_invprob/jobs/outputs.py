@@ -119,6 +119,10 @@ class TableOutput(Output, ABC):
     def table(self, columns: Columns, layout: Layout, done: Region) -> Table:
         """The table of these rows, which may be none. They cover the region `done`."""
 
+    def counted(self, table: Table) -> str:
+        """How many rows it has, in words."""
+        return f"{len(table):,} {self.rows}"
+
     def cut(self, truth: Table, layout: Layout, region: Region) -> Table:
         inside = np.ones(len(truth), bool)
         for axis, (column, step, origin) in self.coordinates(layout).items():

@@ -232,6 +232,7 @@ SAMPLES: dict[str, Sample | MovieSample | OpticsSample | SpotSample | BrainSampl
     ),
     "brain": BrainSample(Brain()),
     "fluorospot": SpotSample("fluorospot", Spots()),
+    "elispot": SpotSample("elispot", Spots(scene="elispot", count=300)),
     "filaments": MovieSample("filaments", Blinking(frames=300, density=4)),
     "storm": OpticsSample(
         "storm",

@@ -15,14 +15,14 @@ _BETA = 2.5  # Of the Moffat profile.
 
 
 class Spots(Settings):
-    """An image of photon counts."""
+    """An image of photon counts, or a photograph."""
 
-    scene: Literal["well", "crowd", "cluster", "colours"] = setting(
+    scene: Literal["well", "crowd", "cluster", "colours", "elispot"] = setting(
         "well",
         "Scene",
         "A FluoroSpot well; Gaussian spots of σ 1 to 2.5 everywhere; stars with a Moffat profile"
-        " of FWHM 2, over three decades of flux; or spots of σ 1.8 in two colours, apart from each"
-        " other.",
+        " of FWHM 2, over three decades of flux; spots of σ 1.8 in two colours, apart from each"
+        " other; or the colour photograph of an ELISpot well.",
     )
     size: int = setting(512, "Size", "The side of the image.", unit="pixels", ge=16, le=8192)
     count: int = setting(450, "Spots", "How many spots to draw.", ge=0, le=1_000_000)
@@ -53,9 +53,41 @@ class Spots(Settings):
         image = Stack(rng.poisson(light).astype(np.float32), "CYX", {"Y": 0.1, "X": 0.1}, name=name)
         return image, Sources(columns, name=f"{name} truth")
 
+    def _photographed(self, name: str) -> tuple[Stack, Sources]:
+        """A membrane in a dark wall on a white plate, in 8-bit RGB.
+
+        The stain diffuses from each cell, so its profile falls off exponentially, and it absorbs
+        by Beer's law. The largest spots are ten times as wide as the smallest.
+        """
+        rng, n, count = np.random.default_rng(self.seed), self.size, self.count
+        centre, radius = n * rng.uniform(0.48, 0.52, 2), 0.43 * n
+        turns = np.exp(2j * np.pi * rng.random(count)) * 0.94 * radius * np.sqrt(rng.random(count))
+        places = centre + np.column_stack([turns.imag, turns.real])
+        sizes = 1.1 * (1 - 0.99 * rng.random(count)) ** -0.5
+        depths = np.sqrt(sizes) * rng.lognormal(-1.7, 0.4, count)
+        stain, fluxes = np.zeros((n, n)), []
+        for place, size, depth in zip(places, sizes, depths, strict=True):
+            box = tuple(slice(max(int(c - 7 * size), 0), min(int(c + 7 * size), n)) for c in place)
+            y, x = (axis - c for axis, c in zip(np.ogrid[box], place, strict=True))
+            stain[box] += (spot := depth * np.exp(3 - np.sqrt(9 + 3.5 * (y**2 + x**2) / size**2)))
+            fluxes.append(spot.sum())
+        for scale, share in ((1.5, 0.004), (n / 25, 0.015)):  # The membrane's grain, and blotches.
+            field = ndimage.gaussian_filter(rng.standard_normal((n, n)), scale)
+            stain += share * field / field.std()
+        away = np.hypot(*(np.indices((n, n)) - centre[:, None, None])) / radius
+        light = np.exp(-stain[..., None] * [0.6, 1.2, 1.0]) * (1 - 0.2 * away[..., None] ** 2)
+        light *= [225, 210, 195]
+        light[away > 1], light[away > 1.07] = (90, 85, 80), 270
+        light = ndimage.gaussian_filter(light, (0.5, 0.5, 0)) + rng.normal(0, 2, light.shape)
+        columns = {COLUMN: places[:, 1], ROW: places[:, 0], "stain": np.array(fluxes)}
+        image = Stack(light.round().clip(0, 255).astype(np.uint8), "YXS", name=name)
+        return image, Sources(columns | {"size [px]": sizes}, name=f"{name} truth")
+
     def record(self, name: str = "spots") -> tuple[Stack, Sources]:
         if self.scene == "colours":
             return self._in_colours(name)
+        if self.scene == "elispot":
+            return self._photographed(name)
         rng, n, count = np.random.default_rng(self.seed), self.size, self.count
         places = rng.uniform(-0.5, n - 0.5, (count, 2))
         waves = ndimage.zoom(rng.random((5, 5)), n / 5, order=3, mode="nearest")[:n, :n]

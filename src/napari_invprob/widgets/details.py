@@ -14,13 +14,14 @@ from napari_invprob.widgets.plots import PlotView
 from napari_invprob.widgets.profile import Profile
 from napari_invprob.widgets.psf import UsedPSF
 from napari_invprob.widgets.results import ResultLayers
-from napari_invprob.widgets.sources import Cells, Threshold
+from napari_invprob.widgets.sources import Cells, Matches, Threshold
 from napari_invprob.widgets.stripes import StripesView
 from napari_invprob.widgets.verdict import Verdict
 
 VIEWS: dict[str, Any] = {
     "threshold": Threshold,
     "cells": Cells,
+    "matches": Matches,
     "profile": Profile,
     "psf": UsedPSF,
     "depth": Depths,

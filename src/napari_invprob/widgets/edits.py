@@ -53,7 +53,7 @@ class Edits:
         new, marks = rows < 0, shown.columns.get(EDITED, np.zeros(len(shown), int))
         columns = {}
         for name, values in (dict(shown.columns) | {EDITED: marks}).items():
-            usual = {"spots": 1, CHANNEL: channel, EDITED: ADDED}.get(name)
+            usual = {"spots": 1, "class": "spot", CHANNEL: channel, EDITED: ADDED}.get(name)
             blank = usual or (np.nan if values.dtype.kind == "f" and usual is None else 0)
             columns[name] = np.append(values, np.array(blank).astype(values.dtype))[rows]
         changed = new.copy()

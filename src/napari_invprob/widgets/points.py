@@ -19,6 +19,7 @@ from napari_invprob.widgets.origins import shown_axes
 
 _KEY, _SOURCES = "molecules", "source_axes"
 _LOOK = {"face_color": "transparent", "border_color": "#00e5ff", "blending": "translucent_no_depth"}
+_NEARBY, _FURTHEST = 1.5, 4  # Depths of a spot within which it is circled, and planes at most.
 _COLUMN_OF = {"T": FRAME, "C": CHANNEL, "S": CHANNEL}
 
 
@@ -186,6 +187,54 @@ class LivePoints(Live):
         if np.ndim(settings["border_color"]):
             self.layer.border_color = settings["border_color"]
         return self.layer
+
+
+class NearbyPoints(LivePoints):
+    """Faint circles for the sources of a stack in the planes beside their own.
+
+    napari shows a point in one plane only, unless the user thickens the slices of all layers.
+    """
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__(viewer)
+        self._own: layers.Points | None = None
+
+    def follow(self, own: layers.Points, depth: int) -> None:
+        """`own` is the layer of the sources, and `depth` the number of the stack's planes."""
+        axes = own.metadata.get(_SOURCES, "")
+        if "Z" not in axes or "size z [px]" not in own.features:
+            self.remove()
+            return
+        z, depths = axes.index("Z"), own.features["size z [px]"].to_numpy()
+        usual = np.median(depths[known]) if (known := np.isfinite(depths)).any() else 1.0
+        reach = min(max(round(_NEARBY * usual), 1), _FURTHEST)
+        steps = np.delete(np.arange(-reach, reach + 1), reach)[:, None]
+        data = np.tile(np.asarray(own.data), (len(steps), 1, 1))
+        data[..., z] = np.floor(data[..., z] + 0.5) + steps
+        inside = (data[..., z] >= 0) & (data[..., z] < depth)
+        sizes = np.asarray(own.size) * (1 - 0.5 * abs(steps) / reach)
+        settings = {**_LOOK, **placement(own, {}), "name": f"{own.name} nearby", "ndim": own.ndim}
+        settings |= {"features": {}, "metadata": {}, "opacity": 0.45, "border_width": 0.08}
+        if inside.any():
+            settings["size"] = sizes[inside]
+            settings["border_color"] = np.tile(own.border_color, (len(steps), 1, 1))[inside]
+        new, selected = not self.present, set(self.viewer.layers.selection)
+        layer = self.show((data[inside], {"size": 5} | settings, "points"))
+        layer.editable = False
+        if new:
+            stack = self.viewer.layers
+            stack.move(stack.index(layer), stack.index(own))
+            stack.selection = selected
+        if own is not self._own:
+            self._own = own
+            own.events.visible.connect(self._follow_visible)
+            self.viewer.dims.events.ndisplay.connect(self._follow_visible)
+        self._follow_visible()
+
+    def _follow_visible(self) -> None:
+        """In a view in 3-D all sources show anyway."""
+        if self.present and self._own is not None:
+            self.layer.visible = self._own.visible and self.viewer.dims.ndisplay == 2
 
 
 def reader(path: str | list[str]) -> Callable[[str], list[Any]] | None:

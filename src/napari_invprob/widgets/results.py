@@ -28,7 +28,13 @@ from napari_invprob.widgets import layers, origins, points
 from napari_invprob.widgets.contrast import SharedContrast
 from napari_invprob.widgets.edits import Edits
 from napari_invprob.widgets.layers import LayerData, LiveLayer
-from napari_invprob.widgets.points import Anchor, LivePoints, layer_data, source_layer_data
+from napari_invprob.widgets.points import (
+    Anchor,
+    LivePoints,
+    NearbyPoints,
+    layer_data,
+    source_layer_data,
+)
 
 _STREAMED = 100_000  # Points. More would stall the window, and reach their layer at the end.
 
@@ -145,6 +151,8 @@ class ResultLayers:
         self._recipe: Recipe | None = None
         self._shown: dict[str, tuple[Run, int, bool]] = {}
         self._table_due, self._writing = 0.0, False
+        self._nearby = NearbyPoints(viewer)
+        viewer.layers.events.removed.connect(self._removed)
 
     def layers(self, name: str | None = None) -> list[Any]:
         own = (live for (output, _), live in self.live.items() if name in (None, output))
@@ -176,7 +184,7 @@ class ResultLayers:
         count = "Done"
         if isinstance(result, TableOutput):
             edits = f" (edited: {self.edits})" if str(self.edits) else ""
-            count = f"{len(self.output(RESULT)):,} {result.rows}{edits}"
+            count = f"{result.counted(self.output(RESULT))}{edits}"
         more = (
             "Run solves all frames" if run.plan.job.framewise else "“Apply to all” solves the rest"
         )
@@ -268,6 +276,7 @@ class ResultLayers:
     ) -> Image:
         source, look = self._sources.get(k, self.source), look_of(output)
         look |= {"rgb": True} if "rgb" in look and "S" in image.axes else {}
+        look |= {"rgb": False} if "S" not in image.axes else {}
         if (group := origins.group_of(source)) and isinstance(output, ImageOutput):
             if output.colormap:  # Its colours are not the channel's, and would not add up.
                 look["visible"] &= k == group.current
@@ -338,6 +347,17 @@ class ResultLayers:
         layer.editable = final  # The next rows would overwrite an edit.
         if layer is not known:
             layer.events.data.connect(self._data_changed)
+        self._show_nearby(run, layer if final else None)
+
+    def _show_nearby(self, run: Run, layer: PointsLayer | None) -> None:
+        if layer is None or len(layer.data) >= _STREAMED:
+            self._nearby.remove()
+        else:
+            self._nearby.follow(layer, run.plan.stack.sizes.get("Z", 1))
+
+    def _removed(self, event: Any) -> None:
+        if not self.layers(RESULT):
+            self._nearby.remove()
 
     def _marked(self, run: Run, table: Any) -> Any:
         """An edited table, with what follows from its positions, and a record of the edits."""
@@ -365,6 +385,7 @@ class ResultLayers:
         self._table, self._places = self._marked(self.run, table), now
         layer.features = dict(self._table.columns)
         layer.metadata = {**layer.metadata, "edited": self.edits.counts}
+        self._show_nearby(self.run, layer)
         return True
 
     def remove(self) -> None:

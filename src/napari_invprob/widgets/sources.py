@@ -1,16 +1,24 @@
-"""The views of a table of sources: its threshold on a histogram, and the count of each cell."""
+"""The views of a table of sources: its threshold on a histogram, the count of each cell, and the
+match of its channels."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyqtgraph
 from qtpy.QtCore import QSignalBlocker, Signal
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QVBoxLayout, QWidget
 
 from napari_invprob.engine.run import Run
 from napari_invprob.io.figure import COLOURS
 from napari_invprob.jobs.outputs import RESULT, Columns, Outcome, Summary
-from napari_invprob.jobs.sources.outputs import CELLS, SIGNIFICANCE, THRESHOLD
+from napari_invprob.jobs.sources.outputs import (
+    CELLS,
+    COLOCALIZATION,
+    MATCHES,
+    SIGNIFICANCE,
+    THRESHOLD,
+)
 from napari_invprob.points import PLANE_COLUMNS, Table
 from napari_invprob.widgets import controls, saving
 from napari_invprob.widgets.panel import Panel
@@ -19,7 +27,7 @@ from napari_invprob.widgets.results import ResultLayers
 
 _BINS = 40
 _TICKS = 1, 2, 3, 5, 10, 20, 30, 50, 100, 300, 1000
-_LISTED = 1000  # Cells. The file has them all.
+_LISTED = 1000  # Rows. The file has them all.
 
 
 class Threshold(PlotView):
@@ -120,37 +128,40 @@ def _factors(run: Run, strength: controls.Strength) -> np.ndarray:
     return np.resize(np.divide(strength, run.plan.recipe.strength), len(run.plan.channels))
 
 
-class Cells(QWidget):
-    """The count and the flux of each cell, for the sources that are on show."""
+class SummaryView(QWidget):
+    """A table that is made from the sources on show, so it follows the threshold and any edits."""
 
-    title = "Cells"
+    title: str
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, output: str, headings: Mapping[str, str], save: str) -> None:
         super().__init__()
-        self._panel = panel
+        self._panel, self._output = panel, output
         self._shown: tuple[Run, ResultLayers] | None = None
-        names = "cell", *dict.fromkeys(PLANE_COLUMNS.values()), "sources", "spots", "flux"
-        self.rows = controls.Rows(dict(zip(names, names, strict=True)))
-        self.save_button = panel.button("Save cells…", "Save a row for each cell.", self._save)
+        self.rows = controls.Rows(headings)
+        self.save_button = panel.button(f"Save {output}…", save, lambda: self._save(output))
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
         layout.addWidget(self.rows)
-        layout.addWidget(self.save_button.native)
+        self.buttons = QHBoxLayout()
+        self.buttons.addWidget(self.save_button.native)
+        layout.addLayout(self.buttons)
 
     def follow(self, run: Run, results: ResultLayers) -> bool:
-        self._shown = (run, results) if run.complete and CELLS in run.plan.job.implied else None
+        self._shown = (
+            (run, results) if run.complete and self._output in run.plan.job.implied else None
+        )
         if self.isVisible():
             self.showEvent(None)
         return self._shown is not None
 
-    def table(self) -> Table:
+    def table(self, name: str = "") -> Table:
         assert self._shown
         run, results = self._shown
-        sources, output = results.output(RESULT), run.plan.job.output(CELLS)
+        sources, output = results.output(RESULT), run.plan.job.output(name := name or self._output)
         assert isinstance(output, Summary)
-        cells: Any = output.make(Outcome(run.plan.layout, run.plan.calibrations, sources))
-        return cells.replace(name=run.name(CELLS), metadata=sources.metadata)
+        made: Any = output.make(Outcome(run.plan.layout, run.plan.calibrations, sources))
+        return made.replace(name=run.name(name), metadata=sources.metadata)
 
     def showEvent(self, event: Any) -> None:
         if self._shown:
@@ -163,12 +174,37 @@ class Cells(QWidget):
         if rows := [dict(zip(columns, row, strict=True)) for row in values]:
             self.rows.fill(rows)
 
-    def _save(self) -> None:
+    def _save(self, name: str) -> None:
         assert self._shown
-        table: Any = self.table()
+        table: Any = self.table(name)
         table = table.replace(name=table.name + saving.caveats(self._shown[1]))
         plan = self._shown[0].plan
         if path := controls.save_result(self, table, plan.source, saving.inputs_of(plan)):
             whole = self._shown[0].whole
             part = "" if whole else " It counts only the part that was previewed."
             self._panel.status.setText(f"Saved {table.name} as {path}.{part}")
+
+
+class Cells(SummaryView):
+    title = "Cells"
+
+    def __init__(self, panel: Panel) -> None:
+        names = "cell", *dict.fromkeys(PLANE_COLUMNS.values()), "sources", "spots", "flux"
+        headings = dict(zip(names, names, strict=True))
+        super().__init__(panel, CELLS, headings, "Save a row for each cell.")
+
+
+class Matches(SummaryView):
+    title = "Matches"
+
+    def __init__(self, panel: Panel) -> None:
+        headings = {"t": "t", "z": "z", "channel": "channel", "other channel": "with"}
+        headings |= {"matched": "matched", "share": "share", "share by chance": "by chance"}
+        headings |= {f"shift {axis} [px]": f"shift {axis}" for axis in "xyz"}
+        super().__init__(panel, COLOCALIZATION, headings, "Save a row for each two channels.")
+        self.matches_button = panel.button(
+            "Save matches…",
+            "Save a row for each place, with the spot of each channel.",
+            lambda: self._save(MATCHES),
+        )
+        self.buttons.addWidget(self.matches_button.native)

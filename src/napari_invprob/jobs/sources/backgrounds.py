@@ -5,38 +5,44 @@ spot. So the spots are fitted behind a high-pass filter, which makes it about wh
 counts as noise.
 """
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy.spatial import KDTree
 
 from napari_invprob.estimation.background import Background, Knots, smooth_surface
-from napari_invprob.estimation.filters import LocalMean, blur, gaussian_taps
-from napari_invprob.estimation.peaks import curvatures, nearest, peaks
+from napari_invprob.estimation.filters import LocalMean, blur
+from napari_invprob.estimation.peaks import nearest, peaks
+from napari_invprob.jobs.sources import network
 from napari_invprob.jobs.sources.decomposition import (
     Decomposition,
     Model,
     Pixels,
     noise_equivalent_area,
 )
+from napari_invprob.jobs.sources.features import Peaks, describe, neighbours
 from napari_invprob.jobs.sources.gauss_newton import (
+    DEPTH,
     EXPECTED_SCALE,
     FLUX,
     PLACE,
     SCALE,
     SIGNIFICANCE,
 )
+from napari_invprob.jobs.sources.network import Census
+from napari_invprob.jobs.sources.threshold import LEAST
 
-# In widths of a spot: the σ of the high-pass filter, of the smoothing before a curvature is taken,
-# and of the window in which the texture is measured.
-_HIGH_PASS, _SMOOTHING, _WINDOW = 1.3, 0.8, 5.0
+# In widths of a spot: the σ of the high-pass filter, of the smoothing before the image is read
+# around a peak, and of the window in which the texture is measured. The network is trained to them.
+_HIGH_PASS, _SMOOTHING, _WINDOW = 1.3, 0.5, 5.0
 _FINEST = 1.1  # Pixels: the least width that those go by.
-_RIDGE = 0.4  # The share of a spot's curvature that has to show in every direction.
-_ELONGATION = 0.45  # The share of the difference of its two curvatures that counts against a spot.
-_FALL = 0.75  # The share of a spot's fall along Z that has to show.
-_LOCAL = 0.4  # The share of the texture's variance that follows the roughness around a spot.
+_LARGE = 3  # The first kernel of a well whose spots count as large.
+SPREAD = 0.1
+"""How far the logarithm of a spot's width strays from the typical one, on a texture."""
+_BOLD = np.float32(0.2)
+"""The share of the texture's variance that the fit allows for. Among crowded spots the rest is
+that of the spots that are not fitted yet."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,9 @@ class Smooth(Model["OnSurface"]):
 
     spacing: float
     """The distance between the knots of the surface."""
+    unevenness: tuple[float, ...] = ()
+    """Of the membrane of a well, which has blotches of all sizes: the deviation of its `bands` at
+    the width of each kernel. A source has to stand out of that too."""
 
     def decompose(self, pixels: Pixels, background: np.ndarray | None = None) -> OnSurface:
         return OnSurface(pixels, self, background)
@@ -57,7 +66,7 @@ class Smooth(Model["OnSurface"]):
 class OnSurface(Decomposition):
     def __init__(self, pixels: Pixels, model: Smooth, background: np.ndarray | None) -> None:
         super().__init__(pixels, model)
-        self.spacing = model.spacing
+        self.spacing, self.unevenness = model.spacing, model.unevenness
         if background is None:
             surface = Background(self.image.shape[1:], self.shapes.narrowest, Knots(self.spacing))
             planes = zip(self.image, pixels.weights > 0, strict=True)
@@ -77,8 +86,41 @@ class OnSurface(Decomposition):
         self.background = self._first + np.stack([smooth_surface(*p, self.spacing) for p in planes])
         np.multiply(rest - self.background, self.pixels.weights > 0, out=fit.residual)
 
+    def start(self, sources: np.ndarray) -> None:
+        """On a membrane, a large spot starts whole from its peak across place and scale. The maps
+        reach those last, and would leave them to be patched with small ones."""
+        widths, template = self.shapes.widths, self.shapes.templates[0]
+        bands = np.array([*self.bands()]) if self.unevenness else ()
+        for k in range(_LARGE, len(bands)):
+            at = peaks(bands[k] * (self.pixels.weights > 0), 2 * LEAST * self.unevenness[k])
+            at = at[bands[k - 1 : k + 2, *at.T].argmax(axis=0) == 1]
+            seeds = np.zeros((len(at), sources.shape[1]))
+            seeds[:, [SCALE, EXPECTED_SCALE]], seeds[:, PLACE] = widths[k] / template.width, at
+            # The band keeps about a third of the height of a Gaussian of its width.
+            seeds[:, FLUX] = 3 * bands[k][*at.T] * 2 * np.pi * widths[k] ** 2
+            apart = KDTree(at).query(sources[:, PLACE])[0] > widths[k]
+            small = sources[:, SCALE] * template.width < widths[k] / 3
+            sources = np.vstack([seeds, sources[apart | small]])
+        super().start(sources)
+
+    def bands(self) -> Iterator[np.ndarray]:
+        """For each kernel, the difference of Gaussians at its width, of the image less the sources
+        that are clearly narrower."""
+        measured = np.sign(self.pixels.weights)
+        for width in self.shapes.widths:
+            rest = self.image - self.fit.render(self.fit.sources[self.fit.widths < width / 2])
+            smooth = LocalMean(measured, 0.8 * width)(rest - self._first)
+            yield smooth - LocalMean(measured, 1.5 * width)(smooth)
+
     def significance(self) -> np.ndarray:
-        return self.fit.sources[:, SIGNIFICANCE]
+        sources = self.fit.sources
+        if not self.unevenness:
+            return sources[:, SIGNIFICANCE]
+        at, widths = nearest(sources[:, PLACE], self.image.shape), np.array(self.shapes.widths)
+        bands = zip(self.bands(), self.unevenness, strict=True)
+        scores = np.array([band[at] / deviation for band, deviation in bands])
+        near = abs(np.log(self.fit.widths.clip(widths.min(), widths.max()) / widths[:, None])) < 0.5
+        return np.minimum(sources[:, SIGNIFICANCE], scores.max(axis=0, where=near, initial=0))
 
     def under(self, light: np.ndarray) -> np.ndarray:
         return self.background
@@ -89,12 +131,9 @@ class Textured(Model["OnTexture"]):
     """The background is the local mean of what the spots leave, and its texture imitates them."""
 
     texture: float = 0.0
-    """The deviation that the texture gives the flux of a spot, where spots usually lie. It is the
-    least that is assumed anywhere, so that the faint peaks of a quiet place count for little."""
-
-    roughness: float | None = None
-    """The deviation of a flux by what the fit leaves around it, at the same places. Where it leaves
-    more or less than that, the `texture` is taken to be stronger or weaker."""
+    """The deviation that the texture gives the flux of a spot, where spots usually lie. Without a
+    `census`, as in a calibration of release 0.2.0, it is the least that is assumed anywhere."""
+    census: Census | None = None
 
     def decompose(self, pixels: Pixels, background: np.ndarray | None = None) -> OnTexture:
         return OnTexture(pixels, self)
@@ -119,81 +158,36 @@ class Textured(Model["OnTexture"]):
         rest = np.where(usable, pixels.values - light, np.float32(0))
         return LocalMean(usable.astype(np.float32), 1.5 * self.high_pass)(rest)
 
-    def smoothed(self, image: np.ndarray, measured: np.ndarray) -> np.ndarray:
-        """The image as its curvature is taken."""
-        return LocalMean(measured, _SMOOTHING * self.scale, _SMOOTHING * self.shapes.depth)(image)
-
-    def curvatures(self, smoothed: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean curvature at each place, as the flux of a spot that has it; and half the
-        difference of the two principal curvatures, which is zero for a spot. In a volume, that
-        also has what is drawn out along Z."""
-        shape, unit = self._curvature_of_a_spot
-        mean, difference = curvatures(smoothed, places, shape)
-        if self.shapes.depth:
-            difference = difference + self._along_z(smoothed, places, mean)
-        return mean / unit, difference / unit
-
-    def _along_z(self, smoothed: np.ndarray, places: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """How much of the `mean` curvature lasts through more planes than that of a spot does."""
-        depth, shape = self.shapes.depth * math.hypot(1, _SMOOTHING), self._curvature_of_a_spot[0]
-        step, fall, expected = max(round(1.4 * depth), 1), mean.copy(), np.ones(len(places))
-        for way in (-step, step):
-            beside = places.copy()
-            beside[:, 0] = np.clip(places[:, 0] + way, 0, len(smoothed) - 1)
-            fall -= curvatures(smoothed, beside, shape)[0] / 2
-            expected -= np.exp(-0.5 * ((beside - places)[:, 0] / depth) ** 2) / 2
-        return 2 * np.maximum(_FALL * expected * mean - fall, 0)
-
-    @cached_property
-    def _curvature_of_a_spot(self) -> tuple[np.ndarray, float]:
-        """The covariance of the smoothed image of a spot of flux one, and its mean curvature."""
-        shapes, template = self.shapes, self.shapes.templates[0]
-        plane = np.pad(template.kernel(shapes.width / template.width), 4)
-        spot = gaussian_taps(shapes.depth)[:, None, None] * plane
-        spot = blur(spot, _SMOOTHING * self.scale, _SMOOTHING * shapes.depth)
-        shape = (template.covariance + _SMOOTHING**2 * np.eye(2)) / (1 + _SMOOTHING**2)
-        centre = np.array([spot.shape]) // 2 + [0, 0.25, 0.25]
-        return shape, float(curvatures(spot, centre, shape)[0][0])
-
-    def peaks(self, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
-        """The flux that each peak of the Laplacian of Gaussian would have as a spot, less what its
-        elongation accounts for; and the deviation of that, as the troughs around it show it."""
-        measured, shapes = np.sign(pixels.weights), self.shapes
-        smoothed = self.smoothed(np.nan_to_num(pixels.values), measured)
-        band = ndimage.laplace(smoothed, mode="nearest", axes=(1, 2))
-        band *= -measured / np.float32(2 * self._curvature_of_a_spot[1])
-        at = peaks(band, 0.0)
-        window = LocalMean(measured, _WINDOW * self.scale, 1.5 * shapes.depth)
-        deviations = np.sqrt(2 * window(np.minimum(band, 0) ** 2)[*at.T])
-        at, deviations = (rows[band[*at.T] > 0.5 * deviations] for rows in (at, deviations))
-        mean, difference = self.curvatures(smoothed, at)
-        return _less_elongation(mean, difference), deviations
-
-
-def _less_elongation(flux: np.ndarray, difference: np.ndarray) -> np.ndarray:
-    return flux - _ELONGATION * np.minimum(difference, flux)
-
 
 class OnTexture(Decomposition):
+    """All that it assumes of the texture is measured around each place."""
+
     def __init__(self, pixels: Pixels, model: Textured) -> None:
         super().__init__(pixels, model)
-        self.model, measured = model, np.sign(pixels.weights)
+        self.model, self._measured = model, np.sign(pixels.weights)
         self._footprint = noise_equivalent_area(self.width, self.depth, model.high_pass)
-        self._mean = LocalMean(measured, model.high_pass)
-        self._window = LocalMean(measured, _WINDOW * model.scale, 1.5 * self.depth)
-        self._smoothed = model.smoothed(self.image, measured)
+        self._mean = LocalMean(self._measured, model.high_pass)
+        self._window = LocalMean(self._measured, _WINDOW * model.scale, 1.5 * self.depth)
         self.background = self._mean(self.image)
         self._white = self.noise.variance(self.background).astype(np.float32, copy=False)
-        self._usual = np.float32(model.texture**2 / self._footprint)
-        self._local, self.variance = self._white, np.maximum(self._white, self._usual)
-        self._begin((self.image - self.background) * measured, model.high_pass)
+        residual = (self.image - self.background) * self._measured
+        # Before spots are fitted, only the troughs tell of the texture. They hold half its energy.
+        self._troughs = 2 * self._energy(np.minimum(self._response(residual), 0))
+        self._left = self._troughs
+        self.variance = np.maximum(_BOLD * self._left, self._white)
+        self._begin(residual, model.high_pass)
+
+    def _response(self, residual: np.ndarray) -> np.ndarray:
+        response = blur(residual, self.width, self.depth)
+        response -= self._mean(response)
+        return response
+
+    def _energy(self, response: np.ndarray) -> np.ndarray:
+        """The variance of the white noise that gives a matched filter as much as it has here."""
+        return np.float32(self._footprint) * self._window(response**2)
 
     def _update(self, least: float) -> None:
         fit = self.fit
-        mean, difference = self.model.curvatures(self._smoothed, fit.sources[:, PLACE])
-        # A row of spots can imitate a fibre or an edge, but along those the image is not curved.
-        height = np.minimum(self._heights(), (mean - difference) / _RIDGE)
-        fit.remove((height < least * self._deviations()) & ~self._clipped())
         model: np.ndarray | float = 0.0
         if (saturated := self.pixels.saturated) is not None:
             light = fit.render(fit.sources)
@@ -201,43 +195,64 @@ class OnTexture(Decomposition):
             rise = np.where(saturated, np.maximum(model, self.pixels.values) - self.image, 0)
             self.image += rise
             fit.residual += rise - self._mean(rise)
-        response = blur(fit.residual, self.width, self.depth)
-        response -= self._mean(response)
-        self._local = np.maximum(self._footprint * self._window(response**2), self._white)
-        self.variance = np.maximum(self._local, 0.3 * self._usual)
+        self._left = self._energy(self._response(fit.residual))
+        self.variance = np.maximum(_BOLD * self._left, self._white)
         self._censor(model)
 
-    def _clipped(self) -> np.ndarray:
-        """Which sources have a flat top, by saturation."""
-        if (saturated := self.pixels.saturated) is None:
-            return np.zeros(len(self.fit.sources), bool)
-        return saturated[nearest(self.fit.sources[:, PLACE], saturated.shape)]
-
-    def _heights(self) -> np.ndarray:
-        """The flux that each source would be given at the expected width."""
-        sources = self.fit.sources
-        return sources[:, FLUX] * sources[:, EXPECTED_SCALE] / sources[:, SCALE]
-
-    def roughness(self) -> np.ndarray:
-        """The deviation of each source's flux, by what the fit leaves around it."""
+    def _deviations(self, variance: np.ndarray) -> np.ndarray:
+        """What white noise of this variance gives the height of each source."""
         at = nearest(self.fit.sources[:, PLACE], self.image.shape)
         weights = np.where(self.pixels.weights[at] > 0, self.pixels.weights[at], 1)
-        return np.sqrt(self._footprint * self._local[at] / weights)
+        return np.sqrt(self._footprint * variance[at] / weights) / self.area
 
-    def _deviations(self) -> np.ndarray:
-        """How much flux the background typically gives a spot at the place of each source."""
-        local, usual = self.roughness(), self.model.roughness
-        relative = (1 - _LOCAL + _LOCAL * (local / usual) ** 2) ** 0.5 if usual else 1.0
-        return np.maximum(local, self.model.texture * relative)
+    @property
+    def area(self) -> float:
+        """The flux of a Gaussian spot over its height."""
+        return 2 * np.pi * self.width**2 * max((2 * np.pi) ** 0.5 * self.depth, 1)
 
-    def elongation(self) -> np.ndarray:
-        """Half the difference of each source's two curvatures, over what its flux gives both."""
-        difference = self.model.curvatures(self._smoothed, self.fit.sources[:, PLACE])[1]
-        return difference / self._heights()
+    def peaks(self) -> Peaks:
+        """The sources as the network sees them."""
+        sources, shape, volume = self.fit.sources, np.array(self.image.shape), bool(self.depth)
+        places, wider = sources[:, PLACE], sources[:, SCALE] / sources[:, EXPECTED_SCALE]
+        deeper = sources[:, DEPTH] / self.depth if volume else np.ones(len(sources))
+        # A narrower source is higher for the same contrast.
+        heights = self.fit.heights * wider * np.sqrt(deeper)
+        widths = np.maximum(self.fit.widths / wider, _FINEST / 1.5)
+        sizes = np.column_stack([np.full(len(sources), self.depth), widths, widths])
+        smooth = LocalMean(self._measured, _SMOOTHING * self.model.scale, _SMOOTHING * self.depth)
+        stretch = np.linalg.cholesky(self.shapes.templates[0].covariance)
+        # Far from all measured pixels the smoothed image is zero, which is no level of the data.
+        level = np.float32(np.median(self.background.ravel()[::17]))
+        images = smooth(self.image - level), smooth(self.fit.residual)
+        scaled = places / [self.depth or 1, self.width, self.width]
+        variances = [np.maximum(one, self._white) for one in (self._left, 0, self._troughs)]
+        deviations = np.array([self._deviations(one) for one in variances])
+        contrasts = heights / deviations
+        inside = np.minimum(places, shape - 1 - places) / np.maximum(sizes, 1e-9)
+        saturated = self.pixels.saturated
+        features = [
+            4 * np.log(wider),
+            describe(*images, places, sizes, heights, stretch),
+            neighbours(scaled, heights),
+            np.log(contrasts.T.clip(max=100)),
+            *(4 * np.log(deeper), np.log(widths), np.full(len(sources), volume)),
+            *(volume * (3 - inside[:, 0].clip(0, 3)), 1 - inside[:, 1:].min(1).clip(0, 4) / 4),
+            np.zeros(len(sources)) if saturated is None else saturated[nearest(places, shape)],
+        ]
+        table = np.column_stack(features).astype(np.float32)
+        return Peaks(scaled, heights, contrasts[0], deviations[2], table)
 
     def significance(self) -> np.ndarray:
-        heights = self._heights()
-        return _less_elongation(heights, heights * self.elongation()) / self._deviations()
+        return self.judged()[0]
+
+    def judged(self) -> tuple[np.ndarray, np.ndarray]:
+        peaks = self.peaks()
+        looks = network.probability(found := network.alone(peaks))
+        if self.model.census:
+            found = self.model.census.significance(peaks)
+        elif self.model.texture:
+            found = np.minimum(found, self.area * peaks.heights / self.model.texture)
+        return found, looks
 
     def under(self, light: np.ndarray) -> np.ndarray:
         return self.model.under(self.pixels, light)

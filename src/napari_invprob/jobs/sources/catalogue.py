@@ -8,17 +8,19 @@ from scipy.spatial import KDTree
 from napari_invprob.estimation.filters import blur
 from napari_invprob.estimation.peaks import nearest, peaks
 from napari_invprob.jobs.outputs import Columns
-from napari_invprob.jobs.sources.decomposition import Decomposition, Pixels
+from napari_invprob.jobs.sources.crowds import crowded, light_of
+from napari_invprob.jobs.sources.decomposition import Decomposition
 from napari_invprob.jobs.sources.gauss_newton import DEPTH, FLUX, FLUX_ERROR, GROUP, PLACE
+from napari_invprob.jobs.sources.larger import larger_objects
 from napari_invprob.points import COLUMN, ROW
+from napari_invprob.psf.empirical import without_pixel
 
+CLASS, SPOT, CLUSTER, GRANULE, CROWD = "class", "spot", "cluster", "granule", "crowd"
+"""The column that says what a row is, and its values."""
 _BRIGHT = 30  # Deviations of the noise. In such a peak, any departure from round is significant.
-_SEVERAL = 2.2  # Single spots' worth of flux, from which a peak may be wider than one.
-_APART = 5.0  # Widths between two such peaks, for each to be measured by itself.
-_CLUSTER = 3.5  # Single spots' worth of flux, from which a peak is a cluster.
-_WIDER = 1.12 ** np.arange(1, 10)  # The sizes that are tried, in those of a single spot.
-_REACH = 7.0  # The radius that is fitted, in the same.
-_BETTER = 0.5  # The share of the misfit that a wider source may leave.
+_SEVERAL = 2.0  # Times a single spot's flux or height, from which a peak may be wider than one.
+_CLUSTER = 3.5  # The same, from which it is a cluster, or a granule that gets a row.
+_GRANULE = 1.7  # Times a spot's width, from which an object is no cluster of them.
 
 
 class Catalogue(NamedTuple):
@@ -32,53 +34,93 @@ class Catalogue(NamedTuple):
     """For each of those, the row that it belongs to."""
 
     @classmethod
-    def of(cls, part: Decomposition, single: float | None, extended: bool) -> Catalogue:
+    def of(
+        cls, part: Decomposition, single: float | None, extended: bool, least: float, sure: float
+    ) -> Catalogue:
         """`single` is the flux of one spot, if spots have a typical flux. `extended` is whether
-        sources may be larger than any kernel, or lumpy."""
-        sources, widths, light = (
-            part.fit.sources,
-            part.fit.widths,
-            part.fit.render(part.fit.sources),
-        )
+        sources may be larger than any kernel, or lumpy. Peaks with a significance under `least` are
+        part of the background. Those over `sure` count by the automatic threshold."""
+        (significance, looks), crowd = part.judged(), np.zeros(len(part.fit.sources), bool)
+        if single:
+            # The network cannot tell a crowd from a speckled cell. The flux of the lone spots can.
+            amounts = part.fit.sources[:, FLUX] / single
+            scaled = part.fit.sources[:, PLACE] / [part.depth or 1, part.width, part.width]
+            crowd = crowded(scaled, amounts, looks) & (amounts > 0.5)
+            significance = np.maximum(significance, crowd * sure * (1 + amounts))
+        real = significance >= least
+        sources, widths = part.fit.sources[real], part.fit.widths[real]
+        if part.fit.high_pass:  # The clutter has taken some of the light of the spots beside it.
+            part.fit.keep(real)
+            sources, widths = part.fit.sources, part.fit.widths
         owners = np.arange(len(sources))
         if len(sources) and (extended or single):
+            light = part.fit.render(sources)
             tops = _climbed(sources, light, 0.6 * float(np.median(widths)), 0.6 * part.depth)
             if extended:
                 owners = _extended(sources, widths, tops, light, part)
             elif single:
                 owners = _clusters(sources, tops, light.shape, single)
         owners, saturated = _saturated(sources, owners, part)
-        columns, owners = _merged(sources, widths, part.significance(), owners, bool(part.depth))
-        count = len(columns[ROW])
-        if single and part.fit.high_pass:
-            _widen(columns, owners, part, single)
-        amount = columns["flux"] / (single or np.inf)
-        columns["spots"] = np.where(amount < _CLUSTER, 1, amount.round()).astype(int)
+        columns, owners = _merged(sources, widths, significance[real], owners, bool(part.depth))
+        amounts, count = columns["flux"] / (single or np.inf), len(columns[ROW])
+        columns["spots"] = np.where(amounts < _CLUSTER, 1, amounts.round()).astype(int)
         columns["saturated"] = np.sign(np.bincount(owners, saturated, count)).astype(int)
-        return cls(columns, sources, owners)
+        columns[CLASS] = np.where(amounts < _CLUSTER, SPOT, CLUSTER)
+        made = cls(columns, sources, owners)
+        if single and (counted := columns["significance"] >= sure).any():
+            made._count_crowds(part, np.unique(owners[crowd[real]]), single)
+            made = made._with_larger(part, counted, single) if part.fit.high_pass else made
+        return made
+
+    def _count_crowds(self, part: Decomposition, rows: np.ndarray, single: float) -> None:
+        """Let the `spots` of these `rows` of crowds add up to what their light holds."""
+        if rows.size:
+            light = light_of(part, places_of(self.columns)[rows])
+            totals = np.floor(np.cumsum(np.maximum(light / single, 1)) + 0.5)
+            self.columns["spots"][rows], self.columns[CLASS][rows] = (
+                np.diff(totals, prepend=0),
+                CROWD,
+            )
+
+    def _with_larger(self, part: Decomposition, counted: np.ndarray, single: float) -> Catalogue:
+        """With a row for each cluster and granule, in place of the rows of its parts. The
+        high-pass filter has taken most of the light from those."""
+        columns, owners, size = self.columns, self.owners.copy(), self.columns["size [px]"]
+        places, metric = places_of(columns), np.array([part.width / (part.depth or 1), 1, 1])
+        crowd, bright = columns[CLASS] == CROWD, columns["flux"] > _SEVERAL * single
+        height = single * np.median(part.fit.heights / part.fit.sources[:, FLUX])
+        rest = part.image - part.fit.render(self.parts[(counted & ~bright | crowd)[owners]])
+        per_height = np.median(columns["significance"][counted]) / height
+        rows, kept = [], np.ones(len(size), bool)
+        for blob in larger_objects(part.pixels, rest, part.width, part.depth, _SEVERAL * height):
+            away = np.linalg.norm((places - blob.place) * metric, axis=1) / blob.width
+            granule = blob.width > _GRANULE * part.width
+            own = away < np.where(bright, 1.5, 0.5 if granule else 1.0)
+            seen = (own & counted).any()
+            if crowd[away < 3].any() or not (seen or blob.height > _CLUSTER * height):
+                continue
+            significance, amount = blob.height * per_height, blob.flux / single
+            kind = GRANULE if granule else CLUSTER if amount >= _CLUSTER else SPOT
+            z, y, x = blob.place.round(3)
+            row = {COLUMN: x, ROW: y, "z [px]": z, "flux": blob.flux, "group": 1, CLASS: kind}
+            row["size [px]"], row["size z [px]"] = without_pixel(blob.width).round(3), blob.depth
+            row["significance"], row["background"] = round(significance, 2), 0
+            row["flux uncertainty"] = blob.flux / significance
+            row["spots"] = {GRANULE: 0, CLUSTER: round(amount), SPOT: 1}[kind]
+            row["saturated"] = columns["saturated"][own].any()
+            owners[own[self.owners]], kept[own] = len(size) + len(rows), False
+            rows.append(row)
+        kept = np.append(kept, np.ones(len(rows), bool))
+        columns = {
+            name: np.append(values, np.array([row[name] for row in rows], values.dtype))[kept]
+            for name, values in columns.items()
+        }
+        return Catalogue(columns, self.parts, (np.cumsum(kept) - 1)[owners])
 
 
 def places_of(columns: Columns) -> np.ndarray:
     """A row of z, y and x for each source."""
     return np.column_stack([columns.get("z [px]", 0 * columns[ROW]), columns[ROW], columns[COLUMN]])
-
-
-def _widen(columns: Columns, owners: np.ndarray, part: Decomposition, single: float) -> None:
-    """Give the bright rows the light that a high-pass filter takes from a source that is wide."""
-    bright, sources = columns["flux"] > _SEVERAL * single, part.fit.sources
-    if not bright.any():
-        return
-    places, metric = places_of(columns), [part.width / (part.depth or 1), 1, 1]
-    apart = KDTree(places[bright] * metric).query(places[bright] * metric, 2)[0][:, 1]
-    rest = part.image - part.fit.render(sources[~bright[owners]])
-    for row in np.flatnonzero(bright)[apart > _APART * part.width]:
-        found = widened(part.pixels, rest, places[row], part.width, part.depth)
-        if found and found.flux > columns["flux"][row]:
-            columns["flux uncertainty"][row] *= found.flux / columns["flux"][row]
-            columns["flux"][row] = found.flux
-            columns["size [px]"][row] = round((found.width**2 - 1 / 12) ** 0.5, 3)
-            if part.depth:
-                columns["size z [px]"][row] = round(found.depth, 3)
 
 
 def _climbed(sources: np.ndarray, light: np.ndarray, sigma: float, depth: float) -> np.ndarray:
@@ -181,47 +223,3 @@ def _merged(
         **({"size z [px]": np.sqrt(axial).round(3)} if volume else {}),
     }
     return columns, rows
-
-
-class Cluster(NamedTuple):
-    flux: float
-    width: float
-    """The σ in a plane, the pixel's included."""
-    depth: float
-
-
-def widened(
-    pixels: Pixels, rest: np.ndarray, place: np.ndarray, width: float, depth: float
-) -> Cluster | None:
-    """The Gaussian on a sloping background that explains `rest` around a place, if it does so far
-    better than one of a single spot's `width` and `depth`.
-
-    `rest` is the volume less all other sources. Saturated pixels are left out.
-    """
-    reaches = np.array([2.5 * depth + 0.5, _REACH * width, _REACH * width])
-    first = np.maximum(np.ceil(place - reaches), 0).astype(int)
-    box = tuple(map(slice, first, (place + reaches).astype(int) + 1))
-    usable = pixels.weights[box] > 0
-    usable &= pixels.saturated is None or ~pixels.saturated[box]
-    at = np.argwhere(usable)
-    z, y, x = (at + first - place).T
-    planes = at[:, :1] == np.unique(at[:, 0])
-    if len(at) < 10 * (planes.shape[1] + 3):
-        return None
-    widths = width * np.append(1, _WIDER)[:, None]
-    shapes = np.exp(-(y**2 + x**2) / (2 * widths**2)) / (2 * np.pi * widths**2)
-    # A cluster is about as large along Z as across, where the PSF is a few times longer.
-    depths = depth * np.hypot(1, np.sqrt((widths / width) ** 2 - 1) / 2.5)
-    if depth:
-        shapes *= np.exp(-(z**2) / (2 * depths**2)) / (np.sqrt(2 * np.pi) * depths)
-    background = np.linalg.qr(np.column_stack([planes, y, x]))[0]
-    shapes -= shapes @ background @ background.T
-    values = rest[box][usable].astype(float)
-    values -= background @ (values @ background)
-    fluxes = shapes @ values / np.sum(shapes**2, axis=1)
-    misfits = values @ values - fluxes * (shapes @ values)
-    best = int(misfits.argmin())
-    # The widest size stands for all that are wider still, such as a lump of the cell.
-    if best == _WIDER.size or misfits[best] > _BETTER * misfits[0]:
-        return None
-    return Cluster(float(fluxes[best]), float(widths[best, 0]), float(depths[best, 0]))

@@ -5,13 +5,14 @@ the planes. Sources are fitted one after another, without the shrinkage of the m
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from napari_invprob.compute import GRAIN, parallel_map
 from napari_invprob.estimation.filters import blur
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.peaks import nearest, peaks
@@ -27,6 +28,7 @@ from napari_invprob.jobs.sources.gauss_newton import (
     Canvas,
 )
 from napari_invprob.jobs.sources.kernels import Shapes
+from napari_invprob.parallel import side_by_side
 from napari_invprob.steps import Steps
 
 _AT_ONCE = 4000
@@ -56,11 +58,20 @@ class Refit:
         self.sources = np.zeros((0, gauss_newton.FIELDS))
         self.residual, self.precision, self.depth = residual, precision, depth
         self._widths = np.array([template.width for template in templates])
+        self._tops = np.array([template.table.max() for template in templates])
 
     @property
     def widths(self) -> np.ndarray:
         """The σ of each source in its plane, the pixel's included."""
         return self.sources[:, SCALE] * self._widths[self.sources[:, TEMPLATE].astype(int)]
+
+    @property
+    def heights(self) -> np.ndarray:
+        """The value of each source at its centre."""
+        sources = self.sources
+        planes = np.where(sources[:, DEPTH] > 0, (2 * np.pi) ** 0.5 * sources[:, DEPTH], 1)
+        tops = self._tops[sources[:, TEMPLATE].astype(int)]
+        return sources[:, FLUX] * tops / sources[:, SCALE] ** 2 / planes
 
     def add(self, sources: np.ndarray) -> None:
         """Take new sources off the residual."""
@@ -86,6 +97,12 @@ class Refit:
                 gauss_newton.refine_all(self.canvas, part, bar, everyone)
                 yield
             self.sources = self.sources[self.sources[:, FLUX] > 0]
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Fit these sources once more, without the others."""
+        self.remove(~rows)
+        for sweep in range(4):
+            gauss_newton.refine_all(self.canvas, self.sources, -np.inf, not sweep)
 
     def look_again(self, like: np.ndarray, least: float) -> None:
         """Start a source `like` this one at each significant peak of the residual. Those of a blend
@@ -177,16 +194,24 @@ class Model[D: Decomposition](ABC):
         self, tiles: Sequence[Pixels], rounds: int, least: float, split: float
     ) -> Steps[list[D]]:
         """The tiles as they are fitted from their peaks, which is quicker than from the maps."""
-        parts = [self.decompose(tile) for tile in tiles]
-        for part in parts:
+
+        def fitted(tile: Pixels) -> Steps[D]:
+            part = self.decompose(tile)
             part.start_at_peaks(least)
             yield from part.alternate(rounds, least, split)
-        return parts
+            return part
+
+        return (yield from side_by_side([*map(fitted, tiles)]))
 
     @property
     @abstractmethod
     def reach(self) -> float:
         """Over how many pixels the background ties a source to the rest of its plane."""
+
+
+def for_each[T, R](function: Callable[[T], R], tiles: Sequence[T]) -> list[R]:
+    """`map` over the tiles of a calibration, each of which is worth a thread."""
+    return parallel_map(function, tiles, GRAIN * len(tiles))
 
 
 class Decomposition(ABC):
@@ -258,19 +283,22 @@ class Decomposition(ABC):
     def alternate(self, rounds: int, least: float, split: float) -> Steps[None]:
         """Fit the sources and the background in turn. Sources need a significance of `least` to
         stay, and of `split` to stay beside a neighbour that could stand for both."""
-        bar = least / 2 if self.fit.high_pass else least  # The fit knows nothing of a texture.
         for again in range(rounds):
             if again:
                 self.fit.look_again(self.typical_source(), max(0.7 * least, 2.0))
-            yield from self.fit.refine(4, 0.85 * bar)
+            yield from self.fit.refine(4, 0.85 * least)
             self._update(least)
             self.fit.merge(split)
             yield
-        yield from self.fit.refine(3, bar)
+        yield from self.fit.refine(3, least)
 
     def over(self, threshold: float) -> np.ndarray:
         """The sources whose significance is higher."""
         return self.fit.sources[self.significance() > threshold]
+
+    def judged(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `significance` of each source, and the chance that it is a spot by its own looks."""
+        return self.significance(), np.ones(len(self.fit.sources))
 
     def misfit(self) -> float:
         """The typical size of the residual, in deviations of the noise."""

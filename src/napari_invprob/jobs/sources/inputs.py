@@ -7,20 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_invprob.errors import InputError
+from napari_invprob.errors import InputError, warn
 from napari_invprob.estimation.filters import LocalMean
-from napari_invprob.estimation.sampling import shrunk
+from napari_invprob.estimation.sampling import inner_spans, shrunk
 from napari_invprob.inputs.images import ImageSources, array_of, planes_of
 from napari_invprob.jobs.layout import Region
-from napari_invprob.jobs.sampler import Sampler
+from napari_invprob.jobs.sampler import Sampler, kept
 from napari_invprob.jobs.sources.decomposition import Pixels
+from napari_invprob.jobs.sources.wells import Well, find_well, has_dark_spots
 from napari_invprob.screening import SATURATED
 from napari_invprob.stack import Stack
 
 # By the number of axes: the samples that are calibrated on whole, and the size and the number of
 # the tiles that stand for more.
-_WHOLE, _TILE, _TILES = {2: 400_000, 3: 1_600_000}, {2: 300**2, 3: 350_000}, {2: 5, 3: 4}
+_WHOLE, _TILE, _TILES = {2: 400_000, 3: 500_000}, {2: 300**2, 3: 300_000}, {2: 5, 3: 4}
 _MOST_LOADED = 32
+_LARGEST = 4096  # The side of a plane that is read whole to judge its polarity.
 
 
 class Labels(NamedTuple):
@@ -74,6 +76,10 @@ class Inputs(NamedTuple):
     """A plane, or a volume, of factors on the weights that the noise gives."""
     labels: Labels | None
     saturation: float | None
+    dark: bool = False
+    """Whether the spots are darker than their background. The pixels are then the data negated."""
+    well: str = "off"
+    """Whether each image shows a well: "on", "off", or "auto" for those that seem to."""
 
     @classmethod
     def of(
@@ -88,7 +94,16 @@ class Inputs(NamedTuple):
         cells = Labels.of(labels, stack) if labels else None
         return cls(axes, _weights(weights, shape), cells, saturation)
 
-    def pixels(self, data: np.ndarray, saturated: np.ndarray, window: Region) -> Pixels:
+    def well_at(self, sampler: Sampler, place: Mapping[str, int]) -> Well | None:
+        """That of one image, which is looked for in the whole of its middle plane."""
+        if self.well == "off":
+            return None
+        middle = {"Z": sampler.stack.sizes["Z"] // 2} if "Z" in self.axes else {}
+        return _well(sampler, *sorted((dict(place) | middle).items()), wanted=self.well == "on")
+
+    def pixels(
+        self, data: np.ndarray, saturated: np.ndarray, window: Region, well: Well | None
+    ) -> Pixels:
         """The `data` of a window, of which screening found these to be `saturated`."""
         weights = self.weights
         if weights is not None:
@@ -96,7 +111,9 @@ class Inputs(NamedTuple):
         if self.saturation is not None:
             saturated = (data >= self.saturation) | saturated
             data = np.minimum(data, np.float32(self.saturation))
-        return Pixels.of(data, weights, saturated)
+        if well:
+            weights = well.holds(window) * (np.float32(1) if weights is None else weights)
+        return Pixels.of(-data, weights) if self.dark else Pixels.of(data, weights, saturated)
 
     def tiles(self, sampler: Sampler) -> list[Pixels]:
         """The parts of a channel to calibrate on: all of it, or those with the most to show."""
@@ -123,7 +140,36 @@ class Inputs(NamedTuple):
 
     def _load(self, sampler: Sampler, place: Mapping[str, int], window: Region) -> Pixels:
         data, flags = sampler.screened({**place, **window}, self.axes)
-        return self.pixels(data, flags == SATURATED, window)
+        return self.pixels(data, flags == SATURATED, window, self.well_at(sampler, place))
+
+
+@kept
+def _well(sampler: Sampler, *place: tuple[str, int], wanted: bool) -> Well | None:
+    well = find_well(sampler.stack.load(dict(place), "YX"))
+    if wanted and not well:
+        warn(
+            "No rim of a well was found, so the whole image is searched.",
+            "If the rim gets rows, mask it with --weights.",
+            code="no-well",
+            settings=("job.weights",),
+        )
+    return well
+
+
+@kept
+def seems_dark(sampler: Sampler) -> bool:
+    """Whether a channel's spots are dark, by its middle plane. Fluorescence never is."""
+    stack = sampler.stack
+    if stack.optics_of(sampler.channel).emission_nm and sampler.channel in stack.fluorescent:
+        return False
+    return has_dark_spots(middle_plane(stack, sampler.channel))
+
+
+def middle_plane(stack: Stack, channel: int = 0) -> np.ndarray:
+    """Of a mosaic, only the middle of it."""
+    where: dict[str, int | slice] = {a: n // 2 for a, n in stack.sizes.items()}
+    where |= {a: inner_spans(stack.sizes[a], _LARGEST, 1)[0] for a in "YX"}
+    return stack.load(where | dict.fromkeys(stack.channel_axis or "", channel), "YX")
 
 
 def _spottiness(pixels: Pixels) -> float:

@@ -10,21 +10,31 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from napari_invprob.costs.groups import labels_of
-from napari_invprob.errors import InputError, note
+from napari_invprob.errors import InputError, note, warn
 from napari_invprob.inputs.images import Images, planes_of
 from napari_invprob.jobs.base import IMAGING, Calibration, Job, Update, apart, noise_apart
 from napari_invprob.jobs.components import Components
 from napari_invprob.jobs.layout import Layout
+from napari_invprob.jobs.outputs import Columns
 from napari_invprob.jobs.sampler import Block, Sampler, kept, kept_steps
 from napari_invprob.jobs.sources.backgrounds import Textured
 from napari_invprob.jobs.sources.calibration import FixedParameters, calibrate
-from napari_invprob.jobs.sources.catalogue import places_of
-from napari_invprob.jobs.sources.inputs import Inputs
+from napari_invprob.jobs.sources.catalogue import CLASS, CROWD, places_of
+from napari_invprob.jobs.sources.inputs import Inputs, middle_plane, seems_dark
 from napari_invprob.jobs.sources.kernels import Kernel, Shapes, Template, cleaned, gaussian
 from napari_invprob.jobs.sources.learning import optical_size
-from napari_invprob.jobs.sources.outputs import CELL, CELLS, OUTPUTS
+from napari_invprob.jobs.sources.outputs import (
+    CELL,
+    CELLS,
+    COLOCALIZATION,
+    MATCHES,
+    OUTPUTS,
+    THRESHOLD,
+)
 from napari_invprob.jobs.sources.separation import Candidates, Separation
+from napari_invprob.jobs.sources.wells import has_dark_spots, in_grey
 from napari_invprob.points import COLUMN, PLANE_COLUMNS, ROW, Sources
+from napari_invprob.screening import Screen
 from napari_invprob.settings import Choice, setting, several
 from napari_invprob.solvers import FISTA, CoordinateDescent
 from napari_invprob.solvers.base import IterativeSolver, iterations_setting, tol_setting
@@ -39,7 +49,10 @@ Scales = Annotated[tuple[Annotated[float, Field(ge=0.2, le=10)], ...], BeforeVal
 
 _LEARNING = Update("Measuring the noise and the spots")
 _BYTES_A_PIXEL, _BYTES_A_VOXEL = 220.0, 130.0
-_ENOUGH = 1.1e9  # Bytes for a tile of a volume, whose overlap is then a small part of it.
+_TILE = 100 * 2**10, 2**19, 2**23
+"""The pixels in a plane of a volume's tile, and its least and its most voxels. The overlap is a
+small part of such a tile, and a usual stack has one for each core."""
+_PHOTOGRAPH = "colours_joined"  # In the metadata of a stack that was made grey.
 _WIDEST = 30.0  # Pixels: σ of a source.
 
 
@@ -83,14 +96,38 @@ class SourceFinding(Job):
         "texture",
         "weighting",
     )
-    lockable += ("background_sigmas", "background_step")
-    views = ("threshold", "cells", "cutouts")
+    lockable += ("background_sigmas", "background_step", "polarity")
+    views = ("threshold", "cells", "matches", "cutouts")
 
     volume: bool = setting(
         False, "In 3-D", "Find each spot once in a Z stack, and not in each plane by itself."
     )
     labels: Images = setting(
         (), "Cells", "An image in which each cell has its own number, to count the sources of each."
+    )
+    polarity: Literal["auto", "bright", "dark"] = setting(
+        "auto",
+        "Spots are",
+        "Brighter than their background, or darker, as in an ELISpot well.",
+    )
+    match: bool = setting(
+        False, "Match channels", "Find the spots that lie on each other in two or more channels."
+    )
+    match_radius: float | None = setting(
+        None,
+        "Match within",
+        "How far apart two matched spots may be, once the shift between the channels is taken off.",
+        unit="px",
+        blank="from the spots",
+        advanced=True,
+        gt=0,
+        le=1000,
+    )
+    well: Literal["auto", "on", "off"] = setting(
+        "auto",
+        "Well",
+        "Count only inside the rim of a round well. Auto looks for one if the spots are dark.",
+        advanced=True,
     )
     sigmas: Sigmas = setting(
         None,
@@ -195,7 +232,30 @@ class SourceFinding(Job):
         return next((flag for flag, value in given.items() if value), "")
 
     def instrument(self) -> Self:
-        return self.replace(method="group")
+        return self.replace(method="group", match=False, match_radius=None)
+
+    def arranged(self, stack: Stack, named: bool) -> Stack:
+        """A colour photograph of dark spots is one image, and not one for each colour."""
+        if stack.sizes.get("S") not in (3, 4) or self.polarity == "bright":
+            return stack
+        grey = in_grey(stack)
+        dark = self.polarity == "dark" or has_dark_spots(middle_plane(grey), photograph=True)
+        return grey.replace(metadata={**grey.metadata, _PHOTOGRAPH: True}) if dark else stack
+
+    def under(self, lock: Mapping[str, Any]) -> Self:
+        return self.replace(polarity="dark" if lock["separation"].dark else "bright")
+
+    def _is_dark(self, sampler: Sampler) -> bool:
+        if self.polarity != "auto":
+            return self.polarity == "dark"
+        return _PHOTOGRAPH in sampler.stack.metadata or seems_dark(sampler)
+
+    def screen(self, sampler: Sampler) -> Screen:
+        """Small dark spots would pass for dead pixels, and white is no fault of a photograph."""
+        screen = sampler.learn_screen()
+        if not self._is_dark(sampler):
+            return screen
+        return Screen(screen.blanks, screen.padding, shape=screen.shape)
 
     @classmethod
     def suggested(cls, stack: Stack) -> dict[str, Any]:
@@ -203,7 +263,7 @@ class SourceFinding(Job):
 
     @property
     def implied(self) -> tuple[str, ...]:
-        return (CELLS,) if self.labels else ()
+        return (CELLS,) * bool(self.labels) + (MATCHES, COLOCALIZATION) * self.match
 
     def axes_in(self, stack: Stack) -> str:
         """The axes of the images in which sources are found."""
@@ -217,9 +277,10 @@ class SourceFinding(Job):
             )
         return "YX"
 
-    def inputs(self, sampler: Sampler) -> Inputs:
-        """The weights and the labels, read once for all channels."""
-        return _inputs(sampler.of(0), job=self)
+    def inputs(self, sampler: Sampler, dark: bool = False) -> Inputs:
+        """The weights and the labels are read once for all channels."""
+        well = "off" if self.well == "auto" and not dark else self.well
+        return _inputs(sampler.of(0), job=self)._replace(dark=dark, well=well)
 
     def amended(self, table: Sources, sampler: Sampler) -> Sources:
         if not (labels := self.inputs(sampler).labels):
@@ -230,9 +291,19 @@ class SourceFinding(Job):
         return table.replace(columns={**table.columns, CELL: labels.at(places)})
 
     def layout(self, sampler: Sampler, recipe: Components) -> Layout:
-        idle = () if self.labels else (CELLS,)
+        idle: tuple[str, ...] = () if self.labels else (CELLS,)
+        if sampler.stack.channels < 2:
+            if self.match:
+                raise InputError(
+                    f"{sampler.stack.name} has one channel, so there is nothing to match. Give"
+                    " --axes with a C if its planes are channels, or leave --match out."
+                )
+            idle += (MATCHES, COLOCALIZATION)
         if "Z" in (axes := self.inputs(sampler).axes):
-            return Layout.over(sampler.stack, axes, _BYTES_A_VOXEL, idle=idle, enough=_ENOUGH)
+            enough = _BYTES_A_VOXEL * float(
+                np.clip(_TILE[0] * sampler.stack.sizes["Z"], *_TILE[1:])
+            )
+            return Layout.over(sampler.stack, axes, _BYTES_A_VOXEL, idle=idle, enough=enough)
         return Layout.over(sampler.stack, axes, _BYTES_A_PIXEL, idle=idle)
 
     def _given_shapes(self, reach: int) -> Shapes | None:
@@ -259,7 +330,7 @@ class SourceFinding(Job):
 
     def calibrate(self, sampler: Sampler, recipe: Components) -> Steps[Calibration]:
         if not self.volume and sampler.stack.sizes.get("Z", 1) > 1:
-            note(
+            warn(
                 "The planes of this Z stack are searched one by one, so a spot is counted in each"
                 " plane that shows it.",
                 "With --volume it is counted once, in 3-D.",
@@ -272,7 +343,24 @@ class SourceFinding(Job):
 
     @kept_steps
     def _learn(self, sampler: Sampler) -> Steps[Separation]:
-        stack, inputs = sampler.stack, self.inputs(sampler)
+        stack, inputs = sampler.stack, self.inputs(sampler, dark := self._is_dark(sampler))
+        well = inputs.well_at(sampler, sampler.places(inputs.axes)[0])
+        if dark and self.polarity == "auto":
+            note(
+                "The spots are darker than their background, so their flux is the light that they"
+                " take away.",
+                "If they are the bright ones, give --polarity bright.",
+                code="dark-spots",
+                settings=("job.polarity",),
+            )
+        if well:
+            note(
+                f"The image shows a well. Only the {2 * well.radius:.0f} pixels across its membrane"
+                " are searched, and its rim is left out.",
+                "To search all of the image, give --well off.",
+                code="well",
+                settings=("job.well",),
+            )
         reach = max(stack.sizes[axis] for axis in "YX")
         implied = self._smooth_by if self.texture == "auto" else ""
         given = FixedParameters(
@@ -282,12 +370,13 @@ class SourceFinding(Job):
             implied,
             self.weighting == "uniform",
             optical_size(stack.optics_of(sampler.channel), stack.pixel_size_um),
+            well=bool(well) or self.well == "on" or (dark and "Z" not in inputs.axes),
         )
         size = math.prod(stack.sizes[axis] for axis in inputs.axes)
         learnt = yield from calibrate(inputs.tiles(sampler), given, size)
         wide = [Kernel(gaussian(sigma, reach), None) for sigma in self.background_sigmas or ()]
         shapes = replace(learnt.model.shapes, kernels=[*learnt.model.shapes.kernels, *wide])
-        return replace(learnt, model=replace(learnt.model, shapes=shapes))
+        return replace(learnt, model=replace(learnt.model, shapes=shapes), dark=dark)
 
     def solver(self, shapes: Shapes) -> IterativeSolver:
         """The solver of the maps."""
@@ -305,6 +394,21 @@ class SourceFinding(Job):
 def _inputs(sampler: Sampler, *, job: SourceFinding) -> Inputs:
     stack = sampler.stack
     return Inputs.of(stack, job.axes_in(stack), job.weights, job.labels, job.saturation)
+
+
+def _report_crowds(columns: Columns, block: Block) -> None:
+    """Of those rows that lie in the block's core, so that the counts of the blocks add up."""
+    own = (columns[CLASS] == CROWD) & (columns["significance"] >= columns[THRESHOLD])
+    for places, part in zip(places_of(columns).T[::-1], block.core[::-1], strict=False):
+        own &= (places >= part.start - 0.5) & (places < part.stop - 0.5)
+    if own.any():
+        warn(
+            "Some regions are too crowded to count their spots one by one. Their light amounts to"
+            " about {count} spots, or fewer if the cells themselves shine.",
+            "Their rows are of the class 'crowd'. Add up the column 'spots', and not the rows.",
+            code="crowded",
+            count=int(columns["spots"][own].sum()),
+        )
 
 
 def _numbers(text: str) -> list[list[int]]:
@@ -345,6 +449,7 @@ class Finder(Calibration):
             "elongation": round(model.shapes.elongation, 3),
             "texture": float(model.texture) if isinstance(model, Textured) else None,
             "single_flux": single,
+            "polarity": "dark" if self.separation.dark else "bright",
         }
 
     def lock(self) -> dict[str, Any]:
@@ -367,6 +472,7 @@ class Finder(Calibration):
         size += f", {shapes.depth:.2g} planes deep" * bool(shapes.depth)
         size += f", {shapes.elongation:.2g} times as long as wide" * (shapes.elongation > 1.05)
         rest = "textured background; " * isinstance(model, Textured)
+        rest += "dark spots; " * self.separation.dark
         return (
             f"λ = {lam:.3g}, for a significance of {self.threshold(lam):.2g}; {size};"
             f" {rest}noise: {model.noise}"
@@ -374,8 +480,9 @@ class Finder(Calibration):
 
     def solve(self, block: Block, lam: float, warm: Update | None) -> Iterator[Update | None]:
         separation, job, threshold = self.separation, self.job, self.threshold(lam)
-        inputs, state = job.inputs(block.sampler), warm.state if warm else None
-        pixels = inputs.pixels(block.data, block.saturated, block.region)
+        inputs, state = job.inputs(block.sampler, separation.dark), warm.state if warm else None
+        well = inputs.well_at(block.sampler, block.position)
+        pixels = inputs.pixels(block.data, block.saturated, block.region, well)
         if not (state and state.method == job.method.name and state.found.least <= threshold):
             solver, jointly = job.solver(separation.model.shapes), job.method.name == "group"
             found = yield from separation.search(pixels, threshold, solver, jointly)
@@ -386,6 +493,9 @@ class Finder(Calibration):
             places = {axis: own[axis] + part.start for axis, part in block.region.items()}
             columns[CELL] = inputs.labels.at({**block.position, **places})
         foreground, background = (volume.reshape(block.data.shape) for volume in volumes)
+        if well:  # Outside it nothing is modelled, and all is background.
+            background = np.where(well.holds(block.region), background, np.nan_to_num(block.data))
+        _report_crowds(columns, block)
 
         def images() -> dict[str, np.ndarray]:
             residual = np.nan_to_num(block.data - foreground - background)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from napari_invprob.estimation.filters import LocalMean, blur
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.peaks import curvatures, nearest, peaks
 from napari_invprob.estimation.robust import deviation
-from napari_invprob.jobs.sources.decomposition import Decomposition, Model, Pixels
+from napari_invprob.jobs.sources.decomposition import Decomposition, Model, Pixels, for_each
 from napari_invprob.jobs.sources.gauss_newton import DEPTH, FLUX, PLACE, SCALE, X, Y, Z
 from napari_invprob.jobs.sources.kernels import ALIKE, Shapes, Template
 from napari_invprob.microscope import Optics
@@ -31,11 +31,9 @@ _BY_CHANCE = 5e-5  # Faint peaks of noise for each pixel, at the widths that spo
 _ROUND = 0.55  # The greatest difference of a spot's two curvatures, over their sum.
 _MOST, _BRIGHTEST, _FEWEST = 150, 30, 5
 _CUT_OUT = 50  # Spots that give the profile on a texture, which hides what more could show.
-_USUAL_WIDEST = 1.5  # Pixels: the σ that spots may reach, however narrow they were guessed.
 _ROUNDS = 2  # Of fitting and learning.
 _CLEAR = 10.0  # The significance of a source that tells its shape, on a smooth background.
 _RATIO = 1.5  # Between the scales of a dictionary.
-_ON_TEXTURE = 0.06  # The spread of scales there. A wider lump is more likely texture than a spot.
 
 
 class Size(NamedTuple):
@@ -45,6 +43,8 @@ class Size(NamedTuple):
     """The σ across the planes, in planes."""
     peaks: int = 0
     """How many peaks showed it."""
+    largest: float = 0.0
+    """The σ of the widest peak that is as high as the finest ones usually are."""
 
 
 def optical_size(optics: Optics, pixel_size_um: Mapping[str, float]) -> Size | None:
@@ -65,8 +65,8 @@ def first_size(tiles: Sequence[Pixels], noise: NoiseLevel, widest: float = np.in
 
     Cells and nuclei are peaks too, and often brighter ones, but they are coarser than the spots.
     """
-    found = [blobs for tile in tiles for blobs in _blobs(tile, noise, min(widest, _WIDEST))]
-    blobs = np.concatenate([np.zeros((4, 0)), *found], axis=1)
+    found = for_each(lambda tile: [*_blobs(tile, noise, min(widest, _WIDEST))], tiles)
+    blobs = np.concatenate([np.zeros((4, 0)), *chain(*found)], axis=1)
     # Faint peaks count if there are far more fine ones than noise would give.
     faint = np.count_nonzero((blobs[3] < _SIGNIFICANT) & (blobs[0] > 0.9) & (blobs[0] < 2.5))
     chance = sum(np.count_nonzero(tile.weights) for tile in tiles) * _BY_CHANCE
@@ -79,7 +79,8 @@ def first_size(tiles: Sequence[Pixels], noise: NoiseLevel, widest: float = np.in
     highest = fine[np.argsort(-heights[fine])][: max(fine.size // 2, 10)]
     fall = np.clip(np.median(falls[highest]), 0.05, 0.95)
     depth = max(-2 / math.log(fall) - _AXIAL**2, 0.5) ** 0.5
-    return Size(float(np.median(widths[highest])), depth, fine.size)
+    largest = widths[heights >= np.median(heights[fine])].max()
+    return Size(float(np.median(widths[highest])), depth, fine.size, float(largest))
 
 
 def _blobs(tile: Pixels, noise: NoiseLevel, widest: float) -> Iterator[np.ndarray]:
@@ -121,28 +122,24 @@ def _blobs(tile: Pixels, noise: NoiseLevel, widest: float) -> Iterator[np.ndarra
         image /= np.maximum(weights, 1e-6)
 
 
-def on_texture(tiles: Sequence[Pixels], model: Model, least: float) -> Steps[Shapes]:
-    """One kernel, from the spots of a significance over `least`. The `model` has a first guess."""
-    first = shapes = model.shapes
-    for _ in range(_ROUNDS):
-        parts = yield from replace(model, shapes=shapes).trial(tiles, 1, 0.7 * least, 5.0)
-        if len(chosen := _chosen(parts, least, 0)) < _FEWEST:
-            break
-        # Wider kernels would find wider clutter, and so on up to the cells.
-        widest = max(1.5 * first.width, _USUAL_WIDEST) / shapes.templates[0].width
-        scale = min(float(np.quantile(chosen[:, SCALE], 0.35)), widest)
-        depth = min(float(np.median(chosen[:, DEPTH])), 2 * first.depth)
-        template, error = _typical_image(parts, chosen[:_CUT_OUT])
-        shapes = Shapes.single(template, scale, shapes.spread, error, depth)
-    return replace(shapes, spread=_ON_TEXTURE)
+def on_texture(parts: Sequence[Decomposition], clear: Sequence[np.ndarray]) -> Shapes:
+    """One kernel, from those sources of each part that are `clear` spots."""
+    shapes = parts[0].shapes
+    if len(chosen := _chosen(parts, clear, 0)) < _FEWEST:
+        return shapes
+    scale, depth = np.median(chosen[:, [SCALE, DEPTH]], axis=0).tolist()
+    template, error = _typical_image(parts, chosen[:_CUT_OUT])
+    return Shapes.single(template, scale, shapes.spread, error, depth)
 
 
-def on_surface(tiles: Sequence[Pixels], model: Model) -> Steps[Shapes]:
-    """Rescaled copies of the sources' typical image, over the range of their widths."""
+def on_surface(tiles: Sequence[Pixels], model: Model, largest: float) -> Steps[Shapes]:
+    """Rescaled copies of the sources' typical image, over the usual range of their widths, and up
+    to a σ of `largest` pixels."""
     shapes, scales = model.shapes, np.array([model.shapes.typical])
     for _ in range(_ROUNDS):
         parts = yield from replace(model, shapes=shapes).trial(tiles, 1, 3.3, 5.0)
-        if not len(chosen := _chosen(parts, _CLEAR, _BRIGHTEST)):
+        clear = [part.significance() > _CLEAR for part in parts]
+        if not len(chosen := _chosen(parts, clear, _BRIGHTEST)):
             break
         scales, (typical, depth) = (
             chosen[:, SCALE],
@@ -151,15 +148,15 @@ def on_surface(tiles: Sequence[Pixels], model: Model) -> Steps[Shapes]:
         template, error = _typical_image(parts, chosen)
         shapes = Shapes.single(template, typical, shapes.spread, error, depth)
     typical, few = np.median(scales), len(scales) < _FEWEST
-    if not few and (spread := _spread(scales[:_BRIGHTEST])) < ALIKE:
+    if not (few or largest) and (spread := _spread(scales[:_BRIGHTEST])) < ALIKE:
         # In a crowd, only the brightest are free of blends. A narrower copy, mixed over
         # neighbouring pixels, can lie between them.
         return shapes.with_scales(typical * np.array([0.85, 1.0]), max(spread / 2, 0.02))
     low, high = typical * np.array([0.7, 1.4]) if few else np.quantile(scales, [0.05, 0.9])
-    count = min(math.ceil(math.log(high / low) / math.log(_RATIO)) + 1, 5)
-    return shapes.with_scales(
-        np.geomspace(low, high, count), 1.2 * (0.3 if few else _spread(scales))
-    )
+    high = max(high, largest / shapes.templates[0].width)
+    count = min(math.ceil(math.log(high / low) / math.log(_RATIO)) + 1, 7 if largest else 5)
+    spread = 1.2 * (0.3 if few or largest else _spread(scales))
+    return shapes.with_scales(np.geomspace(low, high, count), spread)
 
 
 def _spread(scales: np.ndarray) -> float:
@@ -168,11 +165,12 @@ def _spread(scales: np.ndarray) -> float:
 
 def _typical_image(parts: Sequence[Decomposition], chosen: np.ndarray) -> tuple[Template, float]:
     """A better template, of about the same width, and by what share sources scatter about it."""
-    template, cutouts = parts[0].shapes.templates[0], []
+    template = parts[0].shapes.templates[0]
     if len(chosen) < _FEWEST:
         return template, parts[0].shapes.error
     width, size = template.width, template.width * float(np.median(chosen[:, SCALE]))
-    for k in np.unique(chosen[:, -1]):
+
+    def cut_out(k: float) -> Cutouts:
         part, sources = parts[int(k)], chosen[chosen[:, -1] == k]
         light = part.fit.render(part.fit.sources)
         rest, precision = part.image - light - part.under(light), part.fit.precision
@@ -188,15 +186,18 @@ def _typical_image(parts: Sequence[Decomposition], chosen: np.ndarray) -> tuple[
         )
         own, weights = flux * template.at(y, x), inside * precision[planes, *at]
         weights /= 1 + weights * (0.2 * (light[planes, *at] - own)) ** 2
-        cutouts.append(Cutouts(y, x, own + rest[planes, *at], own, weights, flux[:, 0]))
-    spots = Cutouts.joined(cutouts)
+        return Cutouts(y, x, own + rest[planes, *at], own, weights, flux[:, 0])
+
+    spots = Cutouts.joined(for_each(cut_out, np.unique(chosen[:, -1]).tolist()))
     # The rings are drawn out as the last template is, so that they only have to correct it.
     rounding = partial(np.tensordot, linalg.inv(linalg.sqrtm(template.covariance)), axes=1)
     shape = fit_shape(Cutouts._make([*rounding(spots[:2]), *spots[2:]]), width, wings=True)
 
     def image(y: np.ndarray, x: np.ndarray) -> np.ndarray:
         y, x = rounding([y, x])
-        return shape(y, x)[..., 0] + gaussian(y, x, width)
+        values = shape(y, x)[..., 0] + gaussian(y, x, width)
+        # A local mean takes some of the spots' light, which must not be learnt as dark wings.
+        return values.clip(0) if parts[0].fit.high_pass else values
 
     core = np.hypot(spots.y, spots.x) < 1.2 * width
     misfit = (spots.light / spots.flux[:, None])[core] - image(spots.y[core], spots.x[core])
@@ -204,9 +205,9 @@ def _typical_image(parts: Sequence[Decomposition], chosen: np.ndarray) -> tuple[
     return Template.sampled(image, 14 * width), float(np.clip(scatter / 2, 0.02, 0.15))
 
 
-def _chosen(parts: Sequence[Decomposition], clear: float, fewest: int) -> np.ndarray:
+def _chosen(parts: Sequence[Decomposition], clear: Sequence[np.ndarray], fewest: int) -> np.ndarray:
     """The highest of the undisturbed spots, in falling order, with their tile in a last column."""
-    rows = (part.fit.sources[_undisturbed(part, clear)] for part in parts)
+    rows = (p.fit.sources[_undisturbed(p, own)] for p, own in zip(parts, clear, strict=True))
     spots = np.concatenate([np.c_[own, np.full(len(own), k)] for k, own in enumerate(rows)])
     heights = spots[:, FLUX] / spots[:, SCALE] ** 2
     order = np.argsort(-heights)[:_MOST]
@@ -215,12 +216,12 @@ def _chosen(parts: Sequence[Decomposition], clear: float, fewest: int) -> np.nda
     return spots[order[: max(np.count_nonzero(heights > high / 3), fewest)]]
 
 
-def _undisturbed(part: Decomposition, least: float) -> np.ndarray:
-    """The clear spots that have no neighbour to speak of; or the best fifth of them."""
+def _undisturbed(part: Decomposition, clear: np.ndarray) -> np.ndarray:
+    """Those of the `clear` spots that have no neighbour to speak of; or the best fifth of them."""
     sources, widths, shape = part.fit.sources, part.fit.widths, part.image.shape
     places = sources[:, PLACE]
     inside = np.minimum(places, np.array(shape) - 1 - places)
-    clear = (part.significance() > least) & (inside[:, 1:].min(axis=1, initial=1e9) > 2 * widths)
+    clear = clear & (inside[:, 1:].min(axis=1, initial=1e9) > 2 * widths)
     clear &= (widths > 0.5) & (inside[:, 0] >= min(part.depth, (shape[0] - 1) / 4))
     if (saturated := part.pixels.saturated) is not None:
         clear &= ~saturated[nearest(places, shape)]

@@ -1,5 +1,6 @@
 """What source finding gives."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,16 @@ import numpy as np
 from napari_invprob.errors import InputError
 from napari_invprob.jobs.layout import Layout, Region
 from napari_invprob.jobs.outputs import DEFECTS, Columns, ImageOutput, Outcome, SourceTable, Summary
+from napari_invprob.jobs.sources import colocalization
+from napari_invprob.jobs.sources.catalogue import CLASS, GRANULE
 from napari_invprob.jobs.sources.inputs import Labels
 from napari_invprob.points import COLUMN, ID, PLANE_COLUMNS, ROW, Sources, Table
 from napari_invprob.stack import Stack
 
 SIGNIFICANCE, THRESHOLD = "significance", "_threshold"
-CELL, CELLS = "cell", "cells"
+CELL, CELLS, PROBABILITY = "cell", "cells", "probability"
+MATCHES, COLOCALIZATION = "matches", "colocalization"
+_RADIUS = 1.5  # Widths of a spot within which those of two channels match, unless that is given.
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,12 @@ class ThresholdedSources(SourceTable):
             columns = {name: values[kept] for name, values in columns.items() if name != THRESHOLD}
             columns[ID] = np.arange(kept.sum()) + 1
         return super().table(columns, layout, done)
+
+    def counted(self, table: Table) -> str:
+        granules = np.count_nonzero(table.columns.get(CLASS, np.zeros(0)) == GRANULE)
+        return f"{len(table) - granules:,} {self.rows}" + f" and {granules:,} granule(s)" * bool(
+            granules
+        )
 
 
 def _dictionary(outcome: Outcome) -> Stack:
@@ -58,6 +69,7 @@ def per_cell(sources: Table, labels: Labels, stack: Stack, axes: str) -> Sources
         cells, rows = known[key][CELL], np.ones(len(sources), bool)
         for axis, index in place.items():
             rows &= sources.columns.get(PLANE_COLUMNS[axis], index) == index
+        rows &= sources.columns.get("spots", 1) != 0  # A granule counts for nothing.
         own = sources.select(rows & (sources.columns.get(CELL, 0) > 0)).columns
         row = np.searchsorted(cells, own.get(CELL, np.zeros(0, int)))
         sums = {
@@ -107,6 +119,18 @@ def _cells(outcome: Outcome) -> Table:
     return per_cell(outcome.table, Labels.of(job.labels, stack), stack, outcome.layout.axes)
 
 
+def _images(outcome: Outcome) -> Iterator[colocalization.Image]:
+    finders, layout = list(outcome.calibrations.values()), outcome.layout
+    shapes = [finder.separation.model.shapes for finder in finders]
+    width = max(*(one.width for one in shapes), 1.0)
+    radius = finders[0].job.match_radius or _RADIUS * width
+    radii = {ROW: radius, COLUMN: radius}
+    if "Z" in layout.axes:
+        radii = {"z [px]": radius / width * max(*(one.depth for one in shapes), 1.0)} | radii
+    assert outcome.table is not None
+    return colocalization.images(outcome.table, layout.data, layout.axes, radii)
+
+
 OUTPUTS = (
     ThresholdedSources(),
     ImageOutput("foreground", "the sources without background", visible=False),
@@ -126,6 +150,22 @@ OUTPUTS = (
     ),
     Summary(
         CELLS, "the count and flux of each cell of --labels", _cells, kind=Sources, shown="never"
+    ),
+    Summary(
+        MATCHES,
+        "a row for each place that has a spot, with that of each channel",
+        lambda outcome: colocalization.matches(_images(outcome)),
+        kind=Sources,
+        shown="never",
+        needs="two or more channels",
+    ),
+    Summary(
+        COLOCALIZATION,
+        "for each two channels their shift, their matched share, and that of chance",
+        lambda outcome: colocalization.colocalization(_images(outcome)),
+        kind=Sources,
+        shown="never",
+        needs="two or more channels",
     ),
     DEFECTS,
 )

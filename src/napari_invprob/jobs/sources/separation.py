@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from napari_invprob.costs import LeastSquares, MapGroups
 from napari_invprob.costs.groups import labels_of
@@ -19,7 +20,7 @@ from napari_invprob.estimation.filters import blur, gaussian_taps
 from napari_invprob.estimation.peaks import nearest, peaks
 from napari_invprob.jobs.base import Update
 from napari_invprob.jobs.outputs import Columns
-from napari_invprob.jobs.sources import gauss_newton
+from napari_invprob.jobs.sources import gauss_newton, network
 from napari_invprob.jobs.sources.backgrounds import Smooth, Textured
 from napari_invprob.jobs.sources.catalogue import Catalogue, places_of
 from napari_invprob.jobs.sources.decomposition import Decomposition, Model, Pixels, render
@@ -33,7 +34,7 @@ from napari_invprob.jobs.sources.gauss_newton import (
     TEMPLATE,
 )
 from napari_invprob.jobs.sources.kernels import Kernel
-from napari_invprob.jobs.sources.outputs import THRESHOLD
+from napari_invprob.jobs.sources.outputs import PROBABILITY, THRESHOLD
 from napari_invprob.operators import Dictionary
 from napari_invprob.solvers import Solver
 from napari_invprob.solvers.base import Iterate, IterativeSolver
@@ -41,7 +42,10 @@ from napari_invprob.steps import Steps
 
 ADMITTED = 0.6
 """The share of the significance that is asked of a source at which the maps let it in."""
-_CANDIDATE = 0.7  # The share of the threshold down to which sources are fitted.
+CANDIDATE = 0.7
+"""The share of the threshold down to which sources are fitted."""
+SPLIT = 5.0
+"""The significance with which a spot on a texture stays beside one that could stand for both."""
 _MAPS_CHANGE = (
     8  # How many times as much an iteration changes the maps as the image that they give.
 )
@@ -158,30 +162,52 @@ class Separation:
     """Whether all pixels weigh the same, and not as their noise says."""
     extended: bool = True
     """Whether neighbours may be the parts of one object, unless all sources are alike."""
+    odds: float = 10.0
+    """On a smooth background, those that a peak at the `threshold` is a source and not noise."""
+    dark: bool = False
+    """Whether the spots are darker than their background. The pixels are then the data negated."""
+
+    def probability(self, significance: np.ndarray) -> np.ndarray:
+        """The chance that a row is real. Peaks of noise grow rarer as exp(−t²/2)."""
+        if isinstance(self.model, Textured):
+            return network.probability(significance)
+        return special.expit(math.log(self.odds) + (significance**2 - self.threshold**2) / 2)
 
     @property
     def lam_for_one(self) -> float:
         """The λ that asks for a significance of one."""
         return 2 * ADMITTED * (self.model.noise.read if self.uniform else 1.0)
 
-    def search(
+    def _least(self, threshold: float) -> float:
+        """The significance down to which sources are fitted."""
+        threshold = min(threshold, self.threshold)
+        return min(max(CANDIDATE * threshold, 3.0 * isinstance(self.model, Smooth)), threshold)
+
+    def fit(
         self, pixels: Pixels, threshold: float, solver: IterativeSolver, jointly: bool
-    ) -> Steps[Candidates]:
+    ) -> Steps[Decomposition]:
         """Find the sources over the threshold, or over the automatic one, and some under it."""
         model, threshold = self.model, min(threshold, self.threshold)
-        smooth, part = isinstance(model, Smooth), model.decompose(pixels)
-        least = min(max(_CANDIDATE * threshold, 3.0 if smooth else 0.0), threshold)
-        maps, solver = (
-            Maps(part, jointly, self.uniform),
-            solver.replace(tol=min(_MAPS_CHANGE * solver.tol, 0.99)),
-        )
+        part, least = model.decompose(pixels), self._least(threshold)
+        maps = Maps(part, jointly, self.uniform)
+        solver = solver.replace(tol=min(_MAPS_CHANGE * solver.tol, 0.99))
         for iterate in maps.solve(self.lam_for_one * threshold, solver):
             yield Update(iteration=iterate.count, change=iterate.change, tol=solver.tol)
         if maps.free and isinstance(model, Smooth):
             part = model.decompose(pixels, maps.background())
         part.start(maps.sources())
         del maps, iterate
-        yield from part.alternate(*((4, least, threshold) if smooth else (2, least, 3.0)))
+        rounds, split = (4, threshold) if isinstance(model, Smooth) else (2, SPLIT)
+        yield from part.alternate(rounds, least, split)
+        return part
+
+    def search(
+        self, pixels: Pixels, threshold: float, solver: IterativeSolver, jointly: bool
+    ) -> Steps[Candidates]:
+        """What `fit` finds, as a catalogue."""
+        part = yield from self.fit(pixels, threshold, solver, jointly)
+        model, least = self.model, self._least(threshold)
+        smooth = isinstance(model, Smooth)
         if smooth and part.misfit() > 1.7:
             warn(
                 "The image differs from its sources and a smooth background by far more than its"
@@ -190,7 +216,8 @@ class Separation:
                 code="sources-misfit",
                 settings=("job.texture", "job.background_step"),
             )
-        catalogue = Catalogue.of(part, self.single, self.extended and not model.shapes.alike)
+        extended = self.extended and not model.shapes.alike
+        catalogue = Catalogue.of(part, self.single, extended, least, self.threshold)
         return Candidates(catalogue, least, part.background if smooth else None)
 
     def select(
@@ -212,5 +239,8 @@ class Separation:
             inside &= blur(measured, self.model.shapes.width)[at] > 0.3
         rows = np.flatnonzero(inside)
         rows = rows[np.argsort(np.ravel_multi_index(at, shape)[rows], kind="stable")]
+        if self.dark:
+            foreground, background = -foreground, -background
         columns = columns | {"background": background[at], THRESHOLD: np.full(len(kept), threshold)}
+        columns[PROBABILITY] = self.probability(columns["significance"]).round(3)
         return {name: values[rows] for name, values in columns.items()}, foreground, background
