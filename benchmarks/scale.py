@@ -117,7 +117,9 @@ def slurm():
         '#!/bin/bash\nif mkdir taken 2>/dev/null; then cp "$1" job.sh\n'
         "setsid bash job.sh >job.log 2>&1 & echo $! >pid; fi\necho Submitted batch job $$\n"
     )
-    Path("scancel").write_text("#!/bin/bash\nkill -- -$(cat pid) 2>/dev/null && rm pid\ntrue\n")
+    Path("scancel").write_text(
+        "#!/bin/bash\nif mv pid ended 2>/dev/null; then kill -- -$(cat ended) || true; fi\n"
+    )
     for name in ("sbatch", "scancel"):
         Path(name).chmod(0o755)
     os.environ["PATH"] = f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}"
