@@ -112,7 +112,8 @@ contributions:
          "*.nx", "*.mrd", "*.cfl", "*.hs", "*.hv", "*.s.hdr", "*.v.hdr", "*.a.hdr", "*.l.hdr",
          "*.n.hdr", "*.fits", "*.fit", "*.fts", "*.fits.gz", "*.fits.fz", "*.fit.fz",
          "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali", "*.preali", "*.map.gz", "*.mrc.gz",
-         "*.nii", "*.nii.gz"]
+         "*.nii", "*.nii.gz", "*.dax", "*.raw"]
+      accepts_directories: true
   widgets:
     - command: napari-invprob.reconstruct
       display_name: Reconstruct

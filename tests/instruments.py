@@ -23,7 +23,7 @@ def _variant(name, value):
     return head + struct.pack({1: "<?", 3: "<I", 6: "<d"}[kind], value)
 
 
-def nd2(path, data, emissions=(520.0,), frames=None, pixel=0.1):
+def nd2(path, data, emissions=(520.0,), frames=None, pixel=0.1, dye=(), **optics):
     """`data` has the axes T, position, Z, C, Y, X. Only the first `frames` were recorded."""
     pytest.importorskip("nd2")
     times, places, planes, channels, height, width = data.shape
@@ -42,11 +42,12 @@ def nd2(path, data, emissions=(520.0,), frames=None, pixel=0.1):
     attributes = {"uiWidth": width, "uiHeight": height, "uiComp": channels, "uiBpcInMemory": 16}
     attributes |= {"uiBpcSignificant": 16, "uiWidthBytes": 2 * width * channels}
     dyes = {
-        f"a{k}": {"sDescription": f"dye {k}", "uiColor": 0xFF00}
+        f"a{k}": {"sDescription": f"dye {k}", "uiColor": 0xFF00 if at else 0xFFFFFF}
+        | dict(dye)
         | {"pFluorescentProbe": {"m_EmissionSpectrum": _peak(at)} if at else {"m_sName": ""}}
         for k, at in enumerate(emissions)
     }
-    picture = {"bCalibrated": True, "dCalibration": pixel, "dObjectiveNA": 1.4}
+    picture = {"bCalibrated": True, "dCalibration": pixel, "dObjectiveNA": 1.4} | optics
     picture |= {"dRefractIndex1": 1.515, "sPicturePlanes": {"uiCount": channels, "sPlaneNew": dyes}}
     chunks = {
         "ImageAttributesLV!": _variant(
@@ -127,7 +128,8 @@ def lif(path, data, axes, settings="", channels=1):
     pytest.importorskip("liffile")
     sizes, strides = data.shape[-len(axes) :], data.strides[-len(axes) :]
     dimensions = "".join(
-        f'<DimensionDescription DimID="{" XYZT".index(axis)}" NumberOfElements="{n}" Origin="0"'
+        f'<DimensionDescription DimID="{" XYZTλ".index(axis)}" NumberOfElements="{n}"'
+        f' Origin="{5.5e-7 if axis == "λ" else 0}"'
         f' Length="{(n - 1) * 1e-7}" Unit="m" BitInc="0" BytesInc="{stride}"/>'
         for axis, n, stride in zip(axes, sizes, strides, strict=True)
     )

@@ -128,12 +128,23 @@ class Points(Table):
 
     @property
     def extent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first corner and the size of the movie's field of view, or else of the molecules."""
+        """The first corner and the size of the movie's field of view, or else of the molecules
+        that are not strays."""
         if self.shape and self.pixel_size_nm:
             return np.zeros(2), self.pixel_size_nm * np.array(self.shape[1:], float)
-        positions = self.positions if len(self) else np.zeros((1, 2))
+        positions = self.positions[~self._strays()] if len(self) else np.zeros((1, 2))
         corner = 100 * (np.floor(positions.min(axis=0) / 100) - 1)
         return corner, positions.max(axis=0) + 100 - corner
+
+    def _strays(self) -> np.ndarray:
+        """Which molecules lie so far from the rest that they cannot have been in one field of view:
+        by ten times the size of all but the outermost hundredth, and by more than 0.2 mm."""
+        positions, few = self.positions, max(len(self) // 100, 1)
+        if len(self) < 3 * few + 1:
+            return np.zeros(len(self), bool)
+        low, high = np.sort(positions, axis=0)[[few, -1 - few]]
+        reach = max(10 * (high - low).max(), 2e5)
+        return ((positions < low - reach) | (positions > high + reach)).any(axis=1)
 
     @property
     def depths(self) -> np.ndarray | None:

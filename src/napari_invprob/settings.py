@@ -269,6 +269,8 @@ class Choice(Settings):
     @classmethod
     def option(cls, name: object) -> type[Self]:
         options = cls.alternatives()
+        if isinstance(name, str) and name not in options:
+            name = next((own for own in options if own.lower() == name.strip().lower()), name)
         if not isinstance(name, str) or name not in options:
             raise InputError(f"Unknown {cls.noun} {name!r}. Choose from: {', '.join(options)}.")
         return options[name]

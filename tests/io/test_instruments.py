@@ -68,7 +68,7 @@ def test_each_position_of_an_nd2_file_is_a_series(tmp_path):
     for k, part in enumerate(parts := io.parts_of(tmp_path / "a.nd2")):
         check(stack := read(part), "TZCYX", data[:, k])
     assert (len(parts), stack.pixel_size_um, stack.frame_interval_s) == (2, SIZES, 0.25)
-    assert (stack.position_um["X"], stack.channel_colours[0]) == (500, "#00ff00")
+    assert (stack.position_um["X"], stack.channel_colours[1]) == (500, "#00ff00")
     assert (stack.optics[0].modality, stack.optics[1].emission_nm) == ("transmitted", 600)
     instruments.nd2(tmp_path / "b.nd2", data, emissions=(500.0, 600.0), frames=27)
     check(read(f"{tmp_path}/b.nd2:1"), "TZCYX", data[:, 0])

@@ -267,8 +267,12 @@ class Run:
         """What is stored with each output. A preview is never complete."""
         plan = self.plan
         measured = len(plan.calibrations) == len(plan.channels) and not plan.recipe.calibration
+        cards = dict(plan.source.metadata.get("fits", {}))
+        if not plan.layout.aligned:  # The result is another quantity than the data.
+            cards.pop("BUNIT", None)
         return {
             **({"calibration": plan.lock} if self.complete and measured and plan.lock else {}),
+            **({"fits": cards} if cards else {}),
             **self.plan.layout.frame.metadata,
             "recipe": self._recipe_text,
             "estimates": self.plan.estimates(),

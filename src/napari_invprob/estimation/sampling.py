@@ -3,7 +3,8 @@ size. Nothing here reads data: it gives places and windows, or chooses among loa
 
 import math
 from collections.abc import Sequence
-from itertools import product
+from operator import getitem
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -70,8 +71,11 @@ def candidates[T](shape: Shape, images: Sequence[T]) -> list[tuple[T, Window]]:
     """Windows of equal size, spread evenly over a few of the images, each with its image."""
     tile = shape if math.prod(shape) <= BUDGET else shrunk(shape, BUDGET // _TILES[len(shape)])
     count = min(max(_MOST_IMAGES, BUDGET // math.prod(shape)), _MOST_CANDIDATES)
-    windows = product(*map(spans, shape, tile))
-    return at_random(list(product(spread(images, count), windows)), _MOST_CANDIDATES)
+    along: list[Sequence[Any]] = [spread(images, count), *map(spans, shape, tile)]
+    counts = [len(own) for own in along]
+    numbers = at_random(range(math.prod(counts)), _MOST_CANDIDATES)
+    places = (map(getitem, along, np.unravel_index(number, counts)) for number in numbers)
+    return [(image, tuple(window)) for image, *window in places]
 
 
 def shrunk(shape: Shape, size: int) -> Shape:

@@ -156,10 +156,10 @@ def _mat(path: Path, key: str) -> np.ndarray:
 
 def _hdf5(path: Path, file: Any, matlab: bool) -> dict[str, Entry]:
     """MATLAB 7.3 writes the axes in reverse, and complex numbers as pairs."""
-    entries = {}
+    entries, checked = {}, set[str]()
 
     def load(node: Any) -> np.ndarray:
-        hdf5.require_filters(node, path)
+        hdf5.require_readable(node, path)
         values = _joined(node[()])
         if str(node.attrs.get("units", "")).strip("b'").lower().startswith("rad"):
             values = np.rad2deg(values)
@@ -167,7 +167,9 @@ def _hdf5(path: Path, file: Any, matlab: bool) -> dict[str, Entry]:
 
     def part(key: str, box: tuple[slice, ...]) -> np.ndarray:
         with hdf5.opened(path) as again:
-            hdf5.require_filters(again[key], path)
+            if key not in checked:
+                hdf5.require_readable(again[key], path)
+                checked.add(key)
             return _joined(again[key][box[::-1]]).T if matlab else _joined(again[key][box])
 
     def visit(key: str, node: Any) -> None:

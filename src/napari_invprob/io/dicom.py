@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_invprob.errors import InputError, warn
-from napari_invprob.io.facts import Facts, positive
+from napari_invprob.io.facts import Facts, number, positive
 from napari_invprob.io.files import Damaged, optional
 from napari_invprob.io.series import piecewise
 from napari_invprob.stack import Stack
@@ -29,6 +31,8 @@ class Frame(NamedTuple):
     """Between rows, and between columns."""
     slope: float
     intercept: float
+    duration: float | None
+    """In seconds, if it is a frame of an emission scan."""
 
 
 def frames_of(path: Path) -> list[Frame]:
@@ -68,6 +72,8 @@ def _frame(path: Path, header: Any, index: int) -> Frame:
         or (0, 0),
         float(value("RescaleSlope", "PixelValueTransformationSequence") or 1),
         float(value("RescaleIntercept", "PixelValueTransformationSequence") or 0),
+        positive(header.get("ActualFrameDuration"), 1e-3)
+        or positive(value("FrameAcquisitionDuration", "FrameContentSequence"), 1e-3),
     )
 
 
@@ -80,7 +86,10 @@ def read(path: Path) -> Stack:
 def assembled(frames: Sequence[Frame], path: Path) -> Stack:
     """Frames in the order of their recording. They are sorted along Z, and repeat along T."""
     header = frames[0].header
+    if None not in (times := [number(f.header.get("FrameReferenceTime")) for f in frames]):
+        frames = [frames[k] for k in np.argsort(np.array(times), kind="stable")]
     grid, step = _grid(frames, path)
+    timing = _timing([planes[0] for planes in grid], path)
     sizes = {"T": len(grid), "Z": len(grid[0]), "Y": header.Rows, "X": header.Columns}
     sizes |= {"S": header.SamplesPerPixel} if header.get("SamplesPerPixel", 1) > 1 else {}
 
@@ -98,14 +107,35 @@ def assembled(frames: Sequence[Frame], path: Path) -> Stack:
     found.interval = positive(header.get("FrameTime"), 1e-3)
     if first.directions is None or not rows * columns:
         found.sizes["Z"] = positive(header.get("SpacingBetweenSlices"), 1000)
-        return found.stack(data, axes, path)
+        return found.stack(data, axes, path).replace(companions=timing)
     normal = np.cross(*first.directions)
     if step is None:
         step = normal * (positive(header.get("SliceThickness")) or 1)
     found.sizes["Z"] = 1000 * abs(step @ normal)
     affine = np.eye(4)
     affine[:3] = np.transpose([*(first.directions * [[columns], [rows]]), step, first.place])
-    return found.stack(data, axes, path).replace(affine=_TO_RAS @ affine)
+    return found.stack(data, axes, path).replace(affine=_TO_RAS @ affine, companions=timing)
+
+
+def _timing(frames: Sequence[Frame], path: Path) -> dict[str, np.ndarray]:
+    """The durations of a dynamic series, and its starts from the time of the series, in seconds.
+    FrameReferenceTime gives no start, since makers put it anywhere within its frame."""
+    if len(frames) < 2 or not all(frame.duration for frame in frames):
+        return {}
+    found = {"durations": np.array([frame.duration for frame in frames])}
+    parse = optional("pydicom.valuerep", path)
+
+    def moment(frame: Frame, of: str) -> datetime:
+        day, time = (frame.header[f"{of}{part}"].value for part in ("Date", "Time"))
+        return datetime.combine(parse.DA(day), parse.TM(time))
+
+    with suppress(KeyError, ValueError, TypeError):
+        moments = [moment(frame, "Acquisition") for frame in frames]
+        zero = min(moment(frames[0], "Series"), moments[0])
+        starts = np.array([(one - zero).total_seconds() for one in moments])
+        if (np.diff(starts) > 0).all():
+            found["starts"] = starts
+    return found
 
 
 def _pixels(frame: Frame) -> np.ndarray:

@@ -40,6 +40,10 @@ _LAMP = (
 """Names of channels in transmitted light."""
 _MAYBE_LAMP = r"(bf|td|tl|trans|bright|phase|ph|pol)[- _]?\d?"
 """Names that mean the same, unless the channel has an emission."""
+_DYE = (
+    r"[bcgry]fp|cherry|ruby|scarlet|tomato|venus|citrine|neon|dapi|hoechst|fitc|tritc|alexa|atto"
+    r"|(?<![a-z])(cy\d|af\d{3})|far[- _]?red"
+)
 
 AIRYSCAN = "ZEN's Airyscan processing has been applied"
 ZEN = "its history has a step of ZEN's deconvolution"
@@ -71,6 +75,10 @@ def hex_colour(text: Any) -> str:
     """From RRGGBB or AARRGGBB."""
     match = re.fullmatch(r"#?(?:[\da-f]{2})?([\da-f]{6})", str(text), re.IGNORECASE)
     return colour(bytes.fromhex(match[1])) if match else ""
+
+
+def names_a_dye(name: Any) -> bool:
+    return bool(re.search(_DYE, str(name).lower()))
 
 
 def band_in(text: Any) -> tuple[str, ...]:
@@ -120,13 +128,17 @@ def optics(
     kind, light = _first(_MODALITIES, *modality), positive(excitation)
     if kind == "confocal" and light and light > max(positive(emission) or low or math.inf, 680):
         kind = "multiphoton"
+    band_nm = (low, high) if 0 < low < high else None
+    of_band = Optics(emission_band_nm=band_nm).wavelength_nm or math.inf
+    if of_band < (middle := (low + high) / 2) and abs((positive(emission) or 0) - middle) <= 0.5:
+        emission = None  # It is only the middle of a wide band, and no property of the dye.
     return Optics(
         na=positive(na) or (positive(named[1].replace(",", ".")) if named else None),
         immersion=_first(_IMMERSIONS, immersion) or _first(_IMMERSIONS, lens),
         immersion_index=positive(immersion_index),
         modality=kind,
         emission_nm=positive(emission),
-        emission_band_nm=(low, high) if 0 < low < high else None,
+        emission_band_nm=band_nm,
         excitation_nm=light,
         pinhole_au=positive(pinhole_au),
         pinhole_um=positive(pinhole_um),
@@ -176,10 +188,12 @@ class Facts:
 
 
 def _checked(channel: Channel) -> Channel:
-    """With a name of printable text, and in transmitted light if that name says so."""
+    """With a name of printable text, and in transmitted light if that name says so. One
+    that has a dye and its emission does not: dic1 is also a gene."""
     name = "".join(c if c.isprintable() else " " for c in str(channel.name or "")).strip()
     own = channel.optics
-    if re.search(_LAMP, name.lower()) or (
+    dyed = own.emission_nm and names_a_dye(name)
+    if (re.search(_LAMP, name.lower()) and not dyed) or (
         re.fullmatch(_MAYBE_LAMP, name.lower()) and not own.emission_nm
     ):
         own = replace(own, modality="transmitted")

@@ -14,6 +14,7 @@ from xml.etree import ElementTree
 
 from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError, warn
+from napari_invprob.io.versions import unknown_version
 
 LARGEST_TEXT = 4e9
 _TEXT_SWELLS = 14  # A table of numbers takes so many times its size, as Python's strings.
@@ -55,6 +56,13 @@ class Damaged(ValueError):
     """A reader has found that a file breaks the rules of its format."""
 
 
+def too_new(path: Path, version: str) -> InputError:
+    return InputError(
+        f"Cannot read {path}: it is in {version}, which this release does not know. Update"
+        " napari-invprob, or export the file in an earlier version or as TIFF."
+    )
+
+
 @contextmanager
 def reading(path: Path, folders: bool = False) -> Iterator[None]:
     """Turn whatever goes wrong in reading a file into one message that names it."""
@@ -68,7 +76,8 @@ def reading(path: Path, folders: bool = False) -> Iterator[None]:
 @contextmanager
 def decoding(path: Path) -> Iterator[None]:
     """Blame the file only if a check or its format's library refuses it. An error that arises in
-    this package's own code, or in importing a library, says nothing about the file."""
+    this package's own code, or in importing a library, says nothing about the file. Nor does one
+    about a feature that the library lacks, or a version that came after it."""
     try:
         yield
     except InputError, MemoryError:
@@ -76,10 +85,13 @@ def decoding(path: Path) -> Iterator[None]:
     except Exception as error:  # Decoders raise errors of every type on damaged files.
         if reason := getattr(error, "strerror", None):
             raise InputError(f"Cannot read {path}: {reason}.") from error
+        if version := unknown_version(path):
+            raise too_new(path, version) from error
         detail = re.sub(r"b'[^']*\\x[^']*'", "…", " ".join(str(error).split()))[:200]
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         ours = frame.f_globals.get("__name__", "").startswith("napari_invprob")
-        if isinstance(error, ImportError) or (ours and not isinstance(error, Damaged)):
+        lacking = isinstance(error, ImportError | NotImplementedError)
+        if lacking or (ours and not isinstance(error, Damaged)):
             raise InputError(
                 f"Cannot read {path}: the reader failed ({type(error).__name__}: {detail}). The"
                 " fault may be napari-invprob's and not the file's. Update napari-invprob, or"

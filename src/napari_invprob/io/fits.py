@@ -3,6 +3,8 @@
 import math
 import re
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,11 @@ _WCS = re.compile(
     r"WCSAXES|C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(CD|PC|PV|PS)\d+_\d+|PC\d{6}|[AB]P?_(ORDER|\d+_\d+)"
     r"|(LON|LAT)POLE|RADEC?SYS|EQUINOX|EPOCH|(MJD|DATE)-OBS|MJDREF|REST(FRE?Q|WAV)|SPECSYS"
 )
+_OBSERVATION = re.compile(
+    r"BUNIT|EXPTIME|EXPOSURE|FILTER\d?|TELESCOP|INSTRUME|DETECTOR|OBJECT|OBSERVER|OBSERVAT|ORIGIN"
+    r"|AIRMASS|DATE-OBS|TIME-OBS|MJD-OBS|PHOT(FLAM|FNU|PLAM|BW|ZPT)|MAGZERO|ZEROPT"
+)
+"""The keywords that stay true of a result. Those of the noise and of the range of values do not."""
 _STORED = {"?": "u1", "b": "i2", "H": "i4", "I": "i8", "L": "f8", "Q": "f8", "e": "f4"}
 _STORED |= {"F": "f4", "D": "f8"}
 
@@ -59,8 +66,9 @@ def read(path: Path, name: str = "") -> Stack:
     with warnings.catch_warnings(action="ignore"), _open(path) as parts:
         part = parts[index]
         inherited = dict(parts[0].header) if part.header.get("INHERIT") is True else {}
-        cards = (inherited | dict(part.header)).items()
-        wcs = {k: v for k, v in cards if _WCS.fullmatch(k) and isinstance(v, str | int | float)}
+        every = (inherited | dict(part.header)).items()
+        wcs = {k: v for k, v in every if _WCS.fullmatch(k) and isinstance(v, str | int | float)}
+        cards = _observation(parts[0].header) | _observation(part.header)
         shape = part.shape
         dtype = np.asarray(part.section[tuple(slice(n - 1, n) for n in shape)]).dtype
         text = parts[_OURS].data.tobytes().decode() if _OURS in parts else ""
@@ -74,7 +82,20 @@ def read(path: Path, name: str = "") -> Stack:
     data = Lazy(fetch, shape, dtype.newbyteorder("="), path)
     whole = np.asarray(data) if path.suffix.lower() == ".gz" else data  # It cannot be skipped in.
     located = any(key.startswith(("CRPIX", "CTYPE")) for key in wcs)
-    return with_tagged(Stack(whole, name=path.name, wcs=wcs if located else {}), text, path)
+    metadata = {"fits": cards} if cards else {}
+    stack = Stack(whole, name=path.name, metadata=metadata, wcs=wcs if located else {})
+    return with_tagged(stack, text, path)
+
+
+def _observation(cards: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that describe the observation, and that a header can hold."""
+    kept = {}
+    for key in filter(_OBSERVATION.fullmatch, cards):
+        with suppress(Exception):  # A card may be malformed, or have no value.
+            value = cards[key]
+            if re.fullmatch("[ -~]*", value) if isinstance(value, str) else math.isfinite(value):
+                kept[key] = value
+    return kept
 
 
 def _chosen(path: Path, name: str, labels: dict[int, tuple[str, int]], sky: dict[str, int]) -> int:
@@ -101,7 +122,7 @@ def layout(like: Stack) -> Stack:
 def _header(like: Stack, path: Path) -> bytes:
     header = optional("astropy.io.fits", path).PrimaryHDU(like.data).header
     header["EXTEND"] = True
-    header.update(like.wcs)
+    header.update(_observation(like.metadata.get("fits", {})) | dict(like.wcs))
     return header.tostring().encode()
 
 

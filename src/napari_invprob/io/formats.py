@@ -34,6 +34,8 @@ READERS: dict[str, tuple[str, ...]] = {
     "nxtomo": (".nxs", ".nx", ".h5", ".hdf5"),
     "ismrmrd": (".mrd", ".h5", ".hdf5"),
     "fastmri": (".h5", ".hdf5"),
+    "dax": (".dax",),
+    "picasso_raw": (".raw",),
     "cfl": (".cfl",),
     "interfile": (".hs", ".hv", ".s.hdr", ".v.hdr", ".a.hdr", ".l.hdr", ".n.hdr"),
     "containers": (".npz", ".mat", ".h5", ".hdf5", ".nxs", ".nx"),

@@ -29,7 +29,7 @@ def read(path: Path, name: str = "") -> Stack:
     ending = chosen(path, name, _images(held.file))
     level = f"DataSet{ending}/ResolutionLevel 0"
     first = held.file[f"{level}/TimePoint 0/Channel 0"]
-    hdf5.require_filters(first["Data"], path)
+    hdf5.require_readable(first["Data"], path)
     info = {key: _texts(group) for key, group in held.file.get(f"DataSetInfo{ending}", {}).items()}
     image, own = info.get("Image", {}), _texts(first)
     sizes = {"T": len(held.file[level]), "C": len(first.parent)}

@@ -1,5 +1,7 @@
 """Leica's LIF files, through liffile. Each image and each tile of one is a series."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from napari_invprob.io.series import (
     piecewise,
     positions,
     recorded,
+    require_listable,
     require_planes,
 )
 from napari_invprob.microscope import Optics
@@ -68,16 +71,28 @@ def read(path: Path, name: str = "") -> Stack:
     # Images that LAS X has computed have steps of 1 "m".
     found = Facts({a: 1e6 * steps[a] for a in "ZYX" if steps.get(a, 1) < 0.01}, steps.get("T"))
     with facts.leniently(path):
-        found.channels = _channels(image.xml_element.find("Data/Image"))
-        for tile in image.xml_element.findall("Data/Image/Attachment/Tile")[position.get("M", 0) :]:
-            found.position = {axis: facts.number(tile.get(f"Pos{axis}"), 1e6) for axis in "ZYX"}
-            break
+        described = image.xml_element.find("Data/Image")
+        light = {a: 1e9 * float(image.coords[a][position[a]]) for a in "λΛ" if a in position}
+        found.channels = _channels(described, light)
+        found.position = _position(described, position.get("M", 0))
     return found.stack(data, axes, path)
+
+
+def _position(image: Element, tile: int) -> dict[str, float | None]:
+    """The stage's position along the image's axes, which are swapped first and then flipped."""
+    if not (tiles := image.findall("Attachment/Tile")[tile:]):
+        return {}
+    holders = image.findall("Attachment[@Name='HardwareSetting']/*[@SwapXY]")
+    turns = next(iter(holders + image.findall("Attachment[Tile]")))
+    stage = "ZXY" if turns.get("SwapXY") == "1" else "ZYX"
+    scales = (-1e6 if turns.get(f"Flip{axis}") == "1" else 1e6 for axis in "ZYX")
+    places = (tiles[0].get(f"Pos{axis}") for axis in stage)
+    return dict(zip("ZYX", map(facts.number, places, scales), strict=True))
 
 
 def _stopped_early(image: Any, position: dict[str, int], inner: str, path: Path) -> dict[str, int]:
     outer = {axis: n for axis, n in image.sizes.items() if axis not in inner}
-    count = int(np.prod([*outer.values()]))
+    require_listable(count := math.prod(outer.values()), path)
     present = np.arange(count).reshape([*outer.values()]) < (
         image.memory_block.size // (image.nbytes // count)
     )
@@ -85,7 +100,9 @@ def _stopped_early(image: Any, position: dict[str, int], inner: str, path: Path)
     return recorded(present, "".join(axis for axis in outer if axis not in position), path)
 
 
-def _channels(image: Element) -> list[Channel]:
+def _channels(image: Element, light: Mapping[str, float]) -> list[Channel]:
+    """The settings of a spectral scan are those of its last step. `light` has this step's start of
+    the band as λ, and its excitation as Λ, in nm."""
     described = image.findall("ImageDescription/Channels/ChannelDescription")
     described.sort(key=lambda channel: int(channel.get("BytesInc", 0)))
     hardware = image.find("Attachment[@Name='HardwareSetting']")
@@ -103,7 +120,13 @@ def _channels(image: Element) -> list[Channel]:
         for entry in channel.iterfind("ChannelProperty[Key='DyeName']"):
             dye = entry.findtext("Value") or dye
         colour = "".join(2 * digit for digit in _LUTS.get(channel.get("LUTName", "").lower(), ""))
-        optics = _at_emission(facts.optics(**common | own))
+        optics = facts.optics(**common | own)
+        if "λ" in light and (band := optics.emission_band_nm):
+            start = round(light["λ"], 3)
+            optics = replace(optics, emission_band_nm=(start, start + band[1] - band[0]))
+        if "Λ" in light:
+            optics = replace(optics, excitation_nm=round(light["Λ"], 3))
+        optics = _at_emission(optics)
         channels.append(Channel(dye.removeprefix("Leica/"), facts.hex_colour(colour), optics))
     return channels
 

@@ -17,6 +17,7 @@ from napari_invprob.io.series import (
     piecewise,
     positions,
     recorded,
+    require_listable,
     require_planes,
 )
 from napari_invprob.microscope import airy_units
@@ -39,6 +40,7 @@ def read(path: Path, name: str = "") -> Stack:
     sizes = {axis: n for axis, n in file.sizes.items() if axis in AXES}
     require_planes(sizes, path)
     loops = {axis: n for axis, n in file.sizes.items() if axis not in "CYXS"}
+    require_listable(math.prod(loops.values()), path)
     frames = np.arange(math.prod(loops.values())).reshape([*loops.values()])
     frames = np.asarray(frames[tuple(position.get(axis, slice(None)) for axis in loops)])
     along = "".join(axis for axis in loops if axis not in position)
@@ -72,13 +74,19 @@ def _describe(file: Any, frame: int, found: Facts) -> None:
     found.channels = [_channel(own, dyed) for own in channels]
     if not file.is_legacy:
         stage = file.frame_metadata(frame).channels[0].position.stagePositionUm
-        found.position = {"X": stage.x, "Y": stage.y, "Z": stage.z}
+        # The matrix leads from the camera's axes to the stage's. Old files have zeros for it.
+        camera = np.reshape(volume.cameraTransformationMatrix, (2, 2))
+        camera = camera if abs(np.linalg.det(camera)) > 1e-6 else np.eye(2)
+        x, y = np.linalg.solve(camera, [stage.x, stage.y])
+        found.position = {"X": x, "Y": y, "Z": stage.z}
 
 
 def _channel(own: Any, others_are_dyed: bool) -> Channel:
-    """NIS-Elements flags bright field as fluorescence, but gives it no wavelengths."""
+    """NIS-Elements flags bright field as fluorescence, but gives it no wavelengths and shows it in
+    grey. A dye that it does not know has no wavelengths either."""
     channel, microscope = own.channel, own.microscope
-    lamp = others_are_dyed and not (channel.emissionLambdaNm or channel.excitationLambdaNm)
+    bare = others_are_dyed and not (channel.emissionLambdaNm or channel.excitationLambdaNm)
+    lamp = bare and len(set(channel.color[:3])) == 1 and not facts.names_a_dye(channel.name)
     optics = facts.optics(
         lens=microscope.objectiveName,
         na=microscope.objectiveNumericalAperture,
@@ -88,8 +96,9 @@ def _channel(own: Any, others_are_dyed: bool) -> Channel:
         excitation=channel.excitationLambdaNm,
         pinhole_um=microscope.pinholeDiameterUm,
     )
-    if optics.modality == "spinning-disk":
-        zoom = facts.positive(microscope.zoomMagnification) or 1
+    if optics.modality in ("spinning-disk", "confocal"):
+        # A scanner's zoom narrows its sweep, and leaves the image of the pinhole as it is.
+        zoom = (optics.modality != "confocal" and facts.positive(microscope.zoomMagnification)) or 1
         magnification = facts.positive(microscope.objectiveMagnification, zoom)
         optics = replace(optics, pinhole_au=airy_units(optics, magnification))
     return Channel(channel.name, facts.colour(channel.color), optics)

@@ -15,7 +15,9 @@ LIBRARY = "numpy"
 
 def header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, whether the order is Fortran's, and the type."""
-    if np.lib.format.read_magic(file)[0] == 1:
+    if (version := np.lib.format.read_magic(file)[0]) > 3:
+        raise NotImplementedError(f"version {version} of NPY")
+    if version == 1:
         return np.lib.format.read_array_header_1_0(file)
     return np.lib.format.read_array_header_2_0(file)
 

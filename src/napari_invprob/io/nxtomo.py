@@ -41,7 +41,7 @@ def read(path: Path, name: str = "") -> Stack:
         detector, place = file[name][_DETECTOR], f"{name}/{_DETECTOR}/data"
         if (frames := file.get(place)) is None:
             raise InputError(f"The frames of {path} are in a file that is missing. Copy it too.")
-        hdf5.require_filters(frames, path)
+        hdf5.require_readable(frames, path)
         # Where there is a second key, it marks the views that were taken for alignment.
         keys = np.ravel(detector.get("image_key_control", detector["image_key"])[()])
         views = np.flatnonzero(keys == _PROJECTION)

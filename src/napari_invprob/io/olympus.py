@@ -9,7 +9,15 @@ import numpy as np
 from napari_invprob.io import facts
 from napari_invprob.io.facts import Channel, Facts
 from napari_invprob.io.files import optional
-from napari_invprob.io.series import Held, chosen, numbers, piecewise, recorded, require_planes
+from napari_invprob.io.series import (
+    Held,
+    chosen,
+    numbers,
+    piecewise,
+    recorded,
+    require_listable,
+    require_planes,
+)
 from napari_invprob.stack import Stack, micrometres_per
 
 Planes = dict[tuple[int, ...], str]
@@ -45,6 +53,7 @@ def read(path: Path, name: str = "") -> Stack:
     require_planes(scanned, path)
     channels = sorted({place[2] for place in planes})
     planned = [max(scanned.get(a, 1), *(place[k] for place in planes)) for k, a in enumerate("TZ")]
+    require_listable(planned[0] * planned[1] * len(channels), path)
     present = np.zeros((*planned, len(channels)), bool)
     for t, z, c in planes:
         present[t - 1, z - 1, channels.index(c)] = True

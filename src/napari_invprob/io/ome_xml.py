@@ -1,8 +1,11 @@
 """OME-XML. Real files break the schema here and there, so each value is read on its own."""
 
 import html
+import math
 import re
+import statistics
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -65,12 +68,31 @@ def facts_of(text: str, number: int, name: str, count: int, path: Path) -> Facts
         found.sizes[axis] = abs(_length(pixels, f"PhysicalSize{axis}") or 0)
         found.position[axis] = _length(plane, f"Position{axis}")
     seconds = SECONDS.get(pixels.get("TimeIncrementUnit", "s"), 0)
-    found.interval = facts.positive(pixels.get("TimeIncrement"), seconds)
+    found.interval = facts.positive(pixels.get("TimeIncrement"), seconds) or _interval(pixels)
     said = {key for channel in pixels.iterfind("{*}Channel") for key in channel.attrib}
     if said - {"ID", "SamplesPerPixel"} or root.find("{*}Instrument/{*}Objective") is not None:
         with facts.leniently(path):
             found.channels = _channels(root, image, pixels)
     return found
+
+
+def _interval(pixels: Element) -> float | None:
+    """The usual time in seconds from one frame to the next, by the stamps of their first planes."""
+    stamps = {}
+    for plane in pixels.iterfind("{*}Plane"):
+        unit = SECONDS.get(plane.get("DeltaTUnit", "s"), math.nan)
+        frame, at = facts.number(plane.get("TheT")), facts.number(plane.get("DeltaT"), unit)
+        if frame is not None and at is not None and plane.get("TheZ") == plane.get("TheC") == "0":
+            stamps[frame] = at
+    steps = [(stamps[b] - stamps[a]) / (b - a) for a, b in pairwise(sorted(stamps))]
+    return statistics.median(steps) if steps else None
+
+
+def planes_in(text: str) -> int:
+    """How many planes its images claim together."""
+    images = re.findall(r"<(?:\w+:)?Pixels\s[^>]*", text)
+    sizes = (re.findall(r"""\sSize[ZCT]\s*=\s*["'](\d{1,30})""", own) for own in images)
+    return sum(math.prod(map(int, own)) for own in sizes)
 
 
 def _length(element: Element, key: str, usual: str = "µm", per: float = 1.0) -> float | None:

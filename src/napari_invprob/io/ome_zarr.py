@@ -1,20 +1,22 @@
-"""OME-Zarr up to version 0.5, at its finest level. Each field of a plate is a series."""
+"""OME-Zarr up to version 0.6, at its finest level. Each field of a plate is a series."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from napari_invprob.errors import InputError
-from napari_invprob.io import facts
+from napari_invprob.io import facts, ome_xml
 from napari_invprob.io.facts import Channel, Facts
-from napari_invprob.io.files import naturally, optional
+from napari_invprob.io.files import naturally, optional, read_text, too_new
 from napari_invprob.io.lazy import Lazy
 from napari_invprob.io.series import chosen
 from napari_invprob.io.tagged import KEY, with_tagged
 from napari_invprob.stack import Stack, micrometres_per
 
 _SECONDS = {"microsecond": 1e-6, "millisecond": 1e-3, "second": 1, "minute": 60, "hour": 3600}
+_LAST_VERSION = 0, 6
 
 
 def files(path: Path) -> list[Path]:
@@ -43,6 +45,7 @@ def read(path: Path, name: str = "") -> Stack:
     """`name` is the path of an image or array inside, as in "A/1/0", or else a number from 1."""
     root = optional("zarr", path).open(path, mode="r")
     named = bool(name) and not hasattr(root, "shape") and name.strip("/") in root
+    _check_version(root, path)
     inside = list(_images(root[name.strip("/")] if named else root))
     if not inside or (name and not named and not name.isdecimal()):
         raise InputError(
@@ -53,15 +56,46 @@ def read(path: Path, name: str = "") -> Stack:
     node = root[key] if key else root
     if hasattr(node, "shape"):
         return Stack(Lazy(node.__getitem__, node.shape, node.dtype, path), name=path.name)
-    return with_tagged(_image(node, path), json.dumps(node.attrs.get(KEY, {})), path)
+    _check_version(node, path)
+    return with_tagged(_image(node, root, path), json.dumps(node.attrs.get(KEY, {})), path)
 
 
-def _image(node: Any, path: Path) -> Stack:
+def _check_version(node: Any, path: Path) -> None:
+    version = str(node.attrs.get("ome", {}).get("version", ""))
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) > _LAST_VERSION:
+        raise too_new(path, f"version {version[:20]} of OME-Zarr")
+
+
+def _axes_and_moves(pyramid: Any) -> tuple[list[Any], list[Any]]:
+    """From version 0.6 on, the axes are those of the system into which the levels are moved. What
+    the pyramid itself then states leads on to other systems."""
+    moves = list(pyramid["datasets"][0].get("coordinateTransformations", ()))
+    if not (systems := pyramid.get("coordinateSystems")):
+        return pyramid.get("axes", "tczyx"), [*moves, *pyramid.get("coordinateTransformations", ())]
+    target = moves[-1].get("output") if moves else None
+    name = target.get("name") if isinstance(target, dict) else target
+    system = next((own for own in systems if own["name"] == name), systems[0])
+    return system["axes"], [one for move in moves for one in move.get("transformations", [move])]
+
+
+def _converted(node: Any, root: Any, path: Path) -> Sequence[Channel]:
+    """The channels in the OME-XML that bioformats2raw keeps above its numbered images."""
+    own = not node.path and path.name.isdecimal()
+    if not (file := (path.parent if own else path) / "OME" / "METADATA.ome.xml").is_file():
+        return ()
+    key = path.name if own else node.path
+    listed = _attributes(root["OME"]).get("series") if not own and "OME" in root else None
+    number = listed.index(key) if listed else int(key) if key.isdecimal() else None
+    number = list(_images(root)).index(key) if number is None else number
+    return ome_xml.facts_of(read_text(file), number, "", 0, path).channels
+
+
+def _image(node: Any, root: Any, path: Path) -> Stack:
     pyramid = _attributes(node)["multiscales"][0]
     level = pyramid["datasets"][0]
     array = node[level["path"]]
-    axes = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
-    moves = [m for own in (level, pyramid) for m in own.get("coordinateTransformations", ())]
+    axes, moves = _axes_and_moves(pyramid)
+    axes = [a if isinstance(a, dict) else {"name": a} for a in axes]
     found, letters = Facts(), ""
     for k, axis in enumerate(axes):
         letter = {"time": "T", "channel": "C"}.get(axis.get("type", ""), axis["name"][0].upper())
@@ -81,4 +115,8 @@ def _image(node: Any, path: Path) -> Stack:
     with facts.leniently(path):
         shown = _attributes(node).get("omero", {}).get("channels", ())
         found.channels = [Channel(c.get("label"), facts.hex_colour(c.get("color"))) for c in shown]
+        if stated := _converted(node, root, path):
+            labelled = found.channels if len(shown) == len(stated) else stated
+            pairs = zip(labelled, stated, strict=True)
+            found.channels = [one._replace(optics=own.optics) for one, own in pairs]
     return found.stack(Lazy(array.__getitem__, array.shape, array.dtype, path), letters, path)

@@ -36,7 +36,7 @@ def read(path: Path, pixel_size: float | None) -> Points:
         require_memory(4.0 * table.nbytes, f"Reading {path}", "Split the table.")
         locs = table[()]
         embedded = json.loads(file["metadata"][()]) if "metadata" in file else []
-    info = _info(companion(path), embedded)
+    info = description(companion(path), embedded)
     if not (pixel := pixel_size or info.get("Pixelsize") or info.get("Camera.Pixelsize")):
         raise InputError(
             f"{path} is in pixels, and no {companion(path).name} beside it gives their size. Put"
@@ -87,7 +87,7 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_multi_constructor("tag:yaml.org,2002:python/", _Loader.plain)
 
 
-def _info(path: Path, embedded: list[Any]) -> dict[str, Any]:
+def description(path: Path, embedded: list[Any]) -> dict[str, Any]:
     """Each step of Picasso adds a document, and the later ones count."""
     try:
         documents = list(yaml.load_all(read_text(path), _Loader)) if path.is_file() else embedded

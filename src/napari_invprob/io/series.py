@@ -17,6 +17,7 @@ from napari_invprob.io.lazy import Lazy
 from napari_invprob.stack import AXES
 
 _MOST = 100_000
+_MOST_PLANES = 2**22
 _NOUNS = {"T": "frames", "Z": "planes", "C": "channels"}
 
 
@@ -45,6 +46,15 @@ def positions(sizes: Mapping[str, int], path: Path) -> list[dict[str, int]]:
     if math.prod(sizes.values()) > _MOST:
         raise InputError(f"{path.name} claims over {_MOST:,} positions. Split it.")
     return [dict(zip(sizes, at, strict=True)) for at in np.ndindex(*sizes.values())]
+
+
+def require_listable(planes: int, path: Path) -> None:
+    """Refuse a count of planes that no instrument plans, before anything is made for each."""
+    if planes > _MOST_PLANES:
+        raise InputError(
+            f"{path} claims {planes:,} planes, and up to {_MOST_PLANES:,} are read. If it is not"
+            " damaged, split it."
+        )
 
 
 def require_planes(sizes: Mapping[str, int], path: Path) -> None:

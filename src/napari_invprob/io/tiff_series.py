@@ -13,8 +13,8 @@ from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError
 from napari_invprob.io.files import Damaged
 from napari_invprob.io.lazy import Lazy, Raw, planes
-from napari_invprob.io.ome_xml import files_in
-from napari_invprob.io.series import positions, recorded
+from napari_invprob.io.ome_xml import files_in, planes_in
+from napari_invprob.io.series import positions, recorded, require_listable
 
 _POSITIONS = "RPM"  # tifffile's letters for stage positions and the tiles of a mosaic.
 
@@ -28,6 +28,7 @@ class Image(NamedTuple):
 
 def images(tif: tifffile.TiffFile, path: Path, joined: bool = True) -> list[Image]:
     """Each series at each of its positions. The second series of an LSM file is thumbnails."""
+    require_listable(planes_in(tif.ome_metadata or ""), path)
     if joined and (whole := _appended(tif)):
         return [Image(whole, {}, guessed=True)]
     found = []
@@ -124,10 +125,14 @@ def _lazy(path: Path, tif: tifffile.TiffFile, series: tifffile.TiffPageSeries) -
     ends = map(sum, zip(last.dataoffsets, last.databytecounts, strict=False))
     if max(ends, default=0) > last.parent.filehandle.size:
         raise Damaged("its last frames are missing")
+    first = series.keyframe
+    dense = first.compression == 1 and all(first.databytecounts) and not first.is_subsampled
+    if dense and size * first.bitspersample > 8 * first.parent.filehandle.size:
+        raise Damaged(f"it is too small for its pages of {first.shape} pixels")
+    require_memory(size * dtype.itemsize, f"A page of {path}", "Save it uncompressed.")
     lock = threading.Lock()
 
     def page(number: int) -> np.ndarray:
-        require_memory(size * dtype.itemsize, f"A page of {path}", "Save it uncompressed.")
         with lock:
             found: Any = series[number]
             if not _is_present(found):

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
 import yaml
 from scipy import interpolate, ndimage, special
 
 from napari_invprob.errors import InputError, note, warn
 from napari_invprob.inputs.images import ImageSources, stack_from
+from napari_invprob.io import splines
 from napari_invprob.jobs.localization.psf_table import (
     NARROWEST,
     WIDEST,
@@ -270,9 +270,8 @@ def read_calibration(path: Path) -> tuple[Planes, float] | None:
     """Its planes and its own focal shift, or None if the file is not such a calibration."""
     if path.suffix.lower() in (".yaml", ".yml"):
         return _picasso(path)
-    if path.suffix.lower() == ".mat" and path.is_file():
-        return _smap(path)
-    return None
+    spline = splines.read(path)
+    return (Planes(spline.images, spline.depths), spline.focal_shift) if spline else None
 
 
 def _picasso(path: Path) -> tuple[Planes, float]:
@@ -299,29 +298,3 @@ def _picasso(path: Path) -> tuple[Planes, float]:
     marks = np.flatnonzero(wild)
     kept = slice(marks[marks < 50].max(initial=-1) + 1, marks[marks > 50].min(initial=101))
     return planes_of_widths(depths[kept], *widths[:, kept]), shift
-
-
-def _smap(path: Path) -> tuple[Planes, float] | None:
-    """The first coefficient of each voxel of its cubic spline is the PSF at the voxel's corner."""
-    try:
-        found = scipy.io.loadmat(path, variable_names=["SXY"], simplify_cells=True)
-    except NotImplementedError:
-        raise InputError(
-            f"{path} is in MATLAB's format 7.3. Save it with -v7, or give the beads (--beads)."
-        ) from None
-    except OSError, ValueError, TypeError, scipy.io.matlab.MatReadError:
-        return None
-    if "SXY" not in found:
-        return None
-    try:
-        spline = found["SXY"]["cspline"]
-        images = np.moveaxis(np.asarray(spline["coeff"], float)[:, :, :, 0], 2, 0)
-        depths = float(spline["dz"]) * (float(spline["z0"]) - 1 - np.arange(len(images)))
-    except KeyError, TypeError, IndexError, ValueError:
-        raise InputError(
-            f"{path} does not hold one spline in SXY.cspline, as SMAP saves it for one channel and"
-            " the whole field. Calibrate it so, or give the beads themselves (--beads)."
-        ) from None
-    # The spline has one voxel less along each axis than the PSF had samples.
-    images = np.pad(images, [(0, 0), *((0, 1 - n % 2) for n in images.shape[1:])], mode="edge")
-    return Planes(images[::-1], depths[::-1]), 1.0

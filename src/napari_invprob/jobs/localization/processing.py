@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from napari_invprob.errors import Finding, InputError, findings_to, report
+from napari_invprob.errors import Finding, InputError, findings_to, note, report
 from napari_invprob.io.figure import Curve, Plot
 from napari_invprob.localizations import rendering
 from napari_invprob.localizations.cross_correlation import drift_by_correlation
@@ -129,6 +129,13 @@ class Processing(Settings):
         """
         (corner, size), smooth = points.extent, self.style == "gaussian"
         pixel = self.render_pixel or rendering.natural_pixel(size, points.pixel_size_nm)
+        # A molecule just outside the field still casts light into it.
+        far = (abs(points.positions - corner - size / 2) > size).any(axis=1)
+        if far.any():
+            cause = "{count} molecule(s) lie far from the others, and are not in the picture."
+            note(cause, code="stray-molecules", count=int(far.sum()))
+            points = points.select(~far)
+            corner, size = points.extent
         facts: dict[str, Any] = {}
         if self.view == "top":
             rendering.draw(image := rendering.canvas(size, pixel), points, corner, pixel, smooth)
