@@ -145,3 +145,13 @@ def test_a_real_file_gives_one_result_by_every_route(qtbot, wait, shared, tmp_pa
         results, expected = (shown, invprob.read(output).data), ours.data
     for result in results:
         np.testing.assert_allclose(result, expected, atol=1e-3 * expected.max())
+
+
+def test_a_dropped_dicom_folder_is_one_series(tmp_path):
+    tags = {"ImageOrientationPatient": [1, 0, 0, 0, 1, 0], "ActualFrameDuration": 10_000}
+    for t, z in np.ndindex(3, 2):
+        place = {"ImagePositionPatient": [0, 0, 3 * z]}
+        instruments.dicom(tmp_path / f"{t}{z}.dcm", DATA[0, 0, 0, 0], **tags, **place)
+    stack = layers.stack_of(*ViewerModel().open(tmp_path, plugin="napari-invprob"))
+    assert (stack.axes, stack.shape[:2], stack.pixel_size_um["Z"]) == ("TZYX", (3, 2), 3000)
+    assert stack.companions["durations"].tolist() == [10, 10, 10]
