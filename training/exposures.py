@@ -86,6 +86,8 @@ class Simulator:
         image = image * grain.exp()
         size = self.between(0.15, 1.0) * (1 + 2 * self.chance(0.08))
         sharp = self.soft(size, self.between(0.4, 2.5))
+        if self.shape[1] > 1:  # A finely sampled stack is smoother along Z than what is drawn.
+            sharp = sharp * torch.exp(-2 * (math.pi * self.f[0] * self.uniform(-2, 2).relu()) ** 2)
         haze = self.chance(0.45) * self.between(0.05, 1.5) * self.soft(self.between(1.5, 12))
         image = self.filtered(image, sharp + haze).clamp(min=0)
         image = image / image[self.seen].amax(_AXES, keepdim=True).clamp(min=0.1)
