@@ -29,10 +29,10 @@ class Network(layers.Network):
     """The same layers through PyTorch's kernels, in bfloat16 on a GPU."""
 
     def __call__(self, stage, inputs, hidden):
-        if not inputs.is_cuda:
+        if not hidden.is_cuda:
             return super().__call__(stage, inputs, hidden)
         with torch.autocast("cuda", torch.bfloat16, cache_enabled=False):
-            outputs, hidden = super().__call__(stage, inputs.bfloat16(), hidden.bfloat16())
+            outputs, hidden = super().__call__(stage, inputs, hidden.bfloat16())
         return outputs.float(), hidden
 
     def relu(self, x):

@@ -4,7 +4,7 @@ Arrays have the axes (batch, Z, Y, X, channel). Each weight is a matrix from the
 to the outputs, so that every layer is one product of matrices.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,7 +15,7 @@ WIDTHS = 32, 64, 96
 """The channels at a half, a quarter and an eighth of the image's size."""
 STRIDE = 2 ** len(WIDTHS)
 """The sides of a plane are multiples of this."""
-_CACHED = 200_000  # Values: a strip of taps that stays in the processor's second cache.
+_CACHED = 80_000  # Values: a strip of taps that stays in the processor's second cache.
 
 
 class Network:
@@ -24,11 +24,13 @@ class Network:
     def __init__(self, weights: Mapping[str, Array]) -> None:
         self.weights = weights
 
-    def __call__(self, stage: int, inputs: Array, hidden: Array) -> tuple[Array, Array]:
+    def __call__(self, stage: int, inputs: Sequence[Array], hidden: Array) -> tuple[Array, Array]:
         """The outputs, and the channels that the next stage inherits."""
-        name, xp = f"{stage}.", namespace(inputs)
-        mixed = self.relu(self.dense(name + "in", xp.concat([inputs, hidden], axis=-1)))
-        top = self.block(name + "first", hidden + self.dense(name + "mix", mixed))
+        name, xp = f"{stage}.", namespace(hidden)
+        mixed = self.relu(self.dense(name + "in", xp.concat([*inputs, hidden], axis=-1)))
+        top = hidden + self.dense(name + "mix", mixed)
+        del mixed
+        top = self.block(name + "first", top)
         middle = self.dense(name + "down", folded(top))
         bottom = self.block(name + "bottom", self.dense(name + "deeper", folded(middle)))
         middle = self.block(name + "middle", middle + unfolded(self.dense(name + "rise", bottom)))
@@ -54,26 +56,34 @@ class Network:
 
     def along_z(self, name: str, x: Array) -> Array:
         """Three taps, with zeros beyond the first and last planes."""
-        xp, padded, depth = namespace(x), _padded(x, 1), x.shape[1]
-        return self.dense(
-            name, xp.concat([padded[:, k : k + depth, ...] for k in range(3)], axis=-1)
-        )
+        y, channels = namespace(x).zeros_like(x), x.shape[-1]
+        depth, matrix = x.shape[1], self.weights[name]
+        for plane, tap in np.ndindex(depth, 3):
+            if 0 <= (source := plane + tap - 1) < depth:
+                rows = namespace(x).reshape(x[:, source, ...], (-1, channels))
+                product = rows @ matrix[tap * channels : (tap + 1) * channels, :]
+                y[:, plane, ...] += namespace(x).reshape(product, (x.shape[0], *x.shape[2:]))
+        y += self.weights[name + ".bias"]
+        return y
 
     def conv(self, name: str, x: Array) -> Array:
         """3 × 3 taps in each plane, with zeros beyond its edges."""
-        padded, (*_, height, width, channels) = _padded(_padded(x, 2), 3), x.shape
+        *_, height, width, channels = x.shape
         if not isinstance(x, np.ndarray):
+            padded = _padded(_padded(x, 2), 3)
             taps = [padded[..., i : i + height, j : j + width, :] for i, j in np.ndindex(3, 3)]
             return self.dense(name, namespace(x).concat(taps, axis=-1))
         matrix, rows = self.weights[name], max(_CACHED // (9 * channels * width), 1)
-        planes = padded.reshape(-1, height + 2, (width + 2) * channels)
-        windows = sliding_window_view(planes, (3, 3 * channels), (1, 2))[:, :, ::channels]
+        planes = x.reshape(-1, height, width * channels)
+        padded = np.zeros((height + 2, (width + 2) * channels), x.dtype)
+        windows = sliding_window_view(padded, (3, 3 * channels))[:, ::channels]
         y = np.empty((len(planes), height * width, matrix.shape[1]), x.dtype)
-        for plane, first in np.ndindex(len(planes), -(-height // rows)):
-            strip = windows[plane, first * rows : (first + 1) * rows].reshape(-1, 9 * channels)
-            out = y[plane, first * rows * width :][: len(strip)]
-            np.matmul(strip, matrix, out=out)
-            out += self.weights[name + ".bias"]
+        for plane, result in zip(planes, y, strict=True):
+            padded[1:-1, channels:-channels] = plane
+            for first in range(0, height, rows):
+                strip = windows[first : first + rows].reshape(-1, 9 * channels)
+                out = np.matmul(strip, matrix, out=result[first * width :][: len(strip)])
+                out += self.weights[name + ".bias"]
         return y.reshape(*x.shape[:-1], -1)
 
 

@@ -84,7 +84,7 @@ class Grid:
     def image(self, spectrum: Array) -> Array:
         xp, sides = namespace(spectrum), self.size[-len(self.axes) :]
         x = (scipy.fft if xp is np else xp.fft).irfftn(spectrum, s=sides, axes=self.axes)
-        return x[:, *self.window]
+        return np.ascontiguousarray(x[:, *self.window]) if xp is np else x[:, *self.window]
 
     def mean(self, power: Array) -> Array:
         """Over all frequencies."""
@@ -141,14 +141,16 @@ def estimates(network: Network, exposure: Exposure, grid: Grid) -> Iterator[Esti
             (bands[0] + bands[1]) / (2 * contrast),
             1 - measured - saturated,
         ]
-        inputs = xp.concat([folded(xp.stack(features, axis=-1)), context], axis=-1)
+        inputs = folded(xp.stack(features, axis=-1))
         del features, residual, spectrum
-        outputs, hidden = network(stage, inputs, hidden)
+        outputs, hidden = network(stage, [inputs, context], hidden)
         *gates, shrink, added, error = xp.unstack(unfolded(outputs), axis=-1)
         x = x + contrast * added - _gate(shrink - 3) * detail
         for k, (gate, band) in enumerate(zip(gates, bands, strict=True)):
             x = x + _gate(gate - 1.5 * k) * band
-        yield Estimate(x, contrast * xp.exp(error - 1))
+        error = contrast * xp.exp(error - 1)
+        del inputs, outputs, gates, gate, shrink, added, bands, band, detail
+        yield Estimate(x, error)
 
 
 def _widths(spectrum: Array, grid: Grid) -> Sequence[Array]:

@@ -23,7 +23,7 @@ from napari_invprob.screening import Screen
 from napari_invprob.stack import Stack
 from napari_invprob.steps import Steps, finished, recorded
 
-_NETWORK = 70  # Values for each voxel, at the peak. benchmarks/learned.py measures it.
+_NETWORK = 115  # Values for each voxel, at the peak. benchmarks/learned.py measures it.
 IMAGE = ImageOutput(RESULT, "the result")
 PREDICTED = ImageOutput(
     "predicted",
