@@ -90,7 +90,7 @@ class OnSurface(Decomposition):
         """On a membrane, a large spot starts whole from its peak across place and scale. The maps
         reach those last, and would leave them to be patched with small ones."""
         widths, template = self.shapes.widths, self.shapes.templates[0]
-        bands = np.array([*self.bands()]) if self.unevenness else ()
+        bands = np.array([*self.bands()] if self.unevenness else [])
         for k in range(_LARGE, len(bands)):
             at = peaks(bands[k] * (self.pixels.weights > 0), 2 * LEAST * self.unevenness[k])
             at = at[bands[k - 1 : k + 2, *at.T].argmax(axis=0) == 1]
@@ -229,7 +229,7 @@ class OnTexture(Decomposition):
         deviations = np.array([self._deviations(one) for one in variances])
         contrasts = heights / deviations
         inside = np.minimum(places, shape - 1 - places) / np.maximum(sizes, 1e-9)
-        saturated = self.pixels.saturated
+        saturated, at = self.pixels.saturated, nearest(places, self.image.shape)
         features = [
             4 * np.log(wider),
             describe(*images, places, sizes, heights, stretch),
@@ -237,7 +237,7 @@ class OnTexture(Decomposition):
             np.log(contrasts.T.clip(max=100)),
             *(4 * np.log(deeper), np.log(widths), np.full(len(sources), volume)),
             *(volume * (3 - inside[:, 0].clip(0, 3)), 1 - inside[:, 1:].min(1).clip(0, 4) / 4),
-            np.zeros(len(sources)) if saturated is None else saturated[nearest(places, shape)],
+            np.zeros(len(sources)) if saturated is None else saturated[at],
         ]
         table = np.column_stack(features).astype(np.float32)
         return Peaks(scaled, heights, contrasts[0], deviations[2], table)

@@ -1,6 +1,6 @@
 """The table of sources, in which several fitted parts may make one row."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -91,7 +91,8 @@ class Catalogue(NamedTuple):
         height = single * np.median(part.fit.heights / part.fit.sources[:, FLUX])
         rest = part.image - part.fit.render(self.parts[(counted & ~bright | crowd)[owners]])
         per_height = np.median(columns["significance"][counted]) / height
-        rows, kept = [], np.ones(len(size), bool)
+        rows: list[dict[str, Any]] = []
+        kept = np.ones(len(size), bool)
         for blob in larger_objects(part.pixels, rest, part.width, part.depth, _SEVERAL * height):
             away = np.linalg.norm((places - blob.place) * metric, axis=1) / blob.width
             granule = blob.width > _GRANULE * part.width

@@ -28,7 +28,7 @@ def crowded(places: np.ndarray, amounts: np.ndarray, looks: np.ndarray) -> np.nd
     density *= _ROOM / (2 * np.pi * _WINDOW**2)
     # From its core a crowd reaches out to its edge, where half of the window lies outside it.
     inside, count = (density > 1) & (peaks * squares < _EVEN * total**2), 0
-    while count < (count := np.count_nonzero(inside)):
+    while count < (count := int(inside.sum())):
         near = KDTree(places[inside]).query(places, distance_upper_bound=_WINDOW)[0] < _WINDOW
         inside |= near & (density > 0.5 * np.median(density[inside]))
     return inside

@@ -108,8 +108,8 @@ class Census:
         values = np.column_stack([logs, peaks.features[:, :2], np.log(peaks.contrasts), chance])
         means = mean(values, weights)
         spreads = np.sqrt(mean((values[:, :2] - means[:2]) ** 2, weights))
-        levels = means[0], mean(textures, say * peaks.heights**2), mean(textures, weights)
-        levels += (np.log(mean(peaks.textures**2, say) + 1e-300) / 2,)
+        levels = [means[0], mean(textures, say * peaks.heights**2), mean(textures, weights)]
+        levels.append(np.log(mean(peaks.textures**2, say) + 1e-300) / 2)
         traits = np.r_[np.log1p(spots[-1]), means[1:], spreads]
         return cls(grid, spots, clutter, traits, np.array(levels))
 
