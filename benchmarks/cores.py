@@ -5,12 +5,13 @@
 `speed` times whole commands with `--threads 1` and 2, and needs a quiet machine. `small` does the
 same in this process, for work so small that a second thread could slow it.
 
-`serial` does not need a quiet machine. It runs a command as if there were 16 cores, and looks a
-hundred times a second at how many of its threads are running or waiting for a core. One that waits
-for the GIL or for other threads does not count. The CPU time that is spent while only one can run
-is the serial share. Dividing each moment's CPU time by the threads that could run gives the time
-that 16 cores would take, if memory kept up with them. The main thread's own CPU time is a second
-measure of the serial share, which needs no looks at all. It reads /proc, so it needs Linux.
+`serial` does not need a quiet machine, but it crowds one. It runs a command as if there were 16
+cores, and looks a hundred times a second at how many of its threads are running or waiting for a
+core. One that waits for the GIL or for other threads does not count. The CPU time that is spent
+while only one can run is the serial share. Dividing each moment's CPU time by the threads that
+could run gives the time that 16 cores would take, if memory kept up with them. The main thread's
+own CPU time is a second measure of the serial share, which needs no looks at all. It reads /proc,
+so it needs Linux.
 """
 
 import argparse

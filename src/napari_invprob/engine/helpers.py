@@ -13,6 +13,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
@@ -88,6 +89,9 @@ class _Team:
         self.blocks, self.here = blocks, threading.Semaphore(here)
         self.helpers: list[Helper] = []
         self.idle = deque[Helper]()
+        self.seconds = deque[float](maxlen=_PACED)
+        """The CPU time of the latest blocks that were solved here. Time on the clock would call
+        for the most helpers on a machine that has the least room for them."""
         self._greeters: list[threading.Thread] = []
 
     def call(self, count: int) -> None:
@@ -116,7 +120,9 @@ class _Team:
         try:
             solved = []
             for number in numbers:
+                started = time.thread_time()
                 solved.append((yield from self.blocks.solve(number)))
+                self.seconds.append(time.thread_time() - started)
             return solved
         finally:
             self.here.release()
@@ -139,15 +145,15 @@ def on_helpers(
 ) -> Steps[None]:
     """Yield each block in turn, with pauses between. So many `workers` solve at once, up to `here`
     of them in this process, and the others in `helpers`."""
-    team, waiting, seconds = _Team(blocks, here), deque(numbers), list[float]()
+    team, waiting = _Team(blocks, here), deque(numbers)
     called = bool(getattr(sys, "frozen", False))  # A bundled program cannot start a Python.
 
     def works() -> Iterator[Steps[list[Solved]]]:
         nonlocal called
         while waiting:
-            count = 1
+            count, seconds = 1, sorted(team.seconds.copy())
             if len(seconds) >= _PACED or sum(seconds) > WORTH_S:
-                pace = max(sorted(seconds[-_PACED:])[(min(len(seconds), _PACED) - 1) // 2], 1e-6)
+                pace = max(seconds[(len(seconds) - 1) // 2], 1e-6)
                 count = max(min(int(_GROUP_S / pace), _MOST, len(waiting) // (4 * workers)), 1)
                 if not called and (left := pace * len(waiting)) > WORTH_S:
                     called = True
@@ -158,7 +164,6 @@ def on_helpers(
         try:
             for event in events:
                 if isinstance(event, Done):
-                    seconds += (solved.measures["seconds"] for solved in event.value)
                     yield from event.value
                 else:
                     yield Update()
