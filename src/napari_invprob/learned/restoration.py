@@ -25,8 +25,8 @@ _WIDEST, _USUAL = 7.0, 4.0  # The PSF's FWHM, in pixels.
 _DEEPEST = 1 / 30  # The noise's power, over that at zero frequency.
 _BRIGHTEST = 20  # The darkest part of an image, in deviations of its noise.
 _MARGINS = {2: (0, 32, 32), 3: (16, 16, 16)}
-# On the variance of correlated noise. The specimen hides its lowest frequencies, so what is measured
-# there is a lower bound. The gate's pairs with such noise gain 0.4 to 0.7 dB by it.
+# On the variance of correlated noise. The specimen hides its lowest frequencies, so what is
+# measured there is a lower bound. The pairs with such noise gain 0.4 to 0.7 dB by it.
 _UNSURE = 1.6
 _IN_BAND = 0.37  # Of the network's error, in a detail's band. benchmarks/learned.py sets it.
 _VISIBLE = 0.06  # The contrast from which a detail is seen.

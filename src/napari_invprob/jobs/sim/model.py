@@ -39,7 +39,8 @@ class Striped(Assembly):
         return Striped(imaging, self.axes, self.drifts, self.hazy)
 
     def candidates(self, noise: NoiseLevel) -> tuple[str, ...]:
-        return ("hessian", "tv")
+        """Held-out data cannot see the terraces of total variation, which lie beyond the bands."""
+        return ("hessian",)
 
     def validation(self, data: np.ndarray, noise: NoiseLevel) -> Validation | None:
         """λ is chosen on the part with the most detail."""
