@@ -1,5 +1,6 @@
 """Arrays that know their axes and their calibration."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_invprob import world
+from napari_invprob.compute import require_memory
 from napari_invprob.errors import InputError
 from napari_invprob.microscope import Optics
 
@@ -244,6 +246,8 @@ class Stack:
     def images(self, axes: str) -> list[dict[str, int]]:
         """The position along the other axes of each image that spans `axes`."""
         others = {axis: n for axis, n in self.sizes.items() if axis not in axes}
+        count = math.prod(others.values())
+        require_memory(300.0 * count, f"Listing the {count:,} images of {self.name}", "Split it.")
         return [dict(zip(others, i, strict=True)) for i in np.ndindex(*others.values())]
 
     def box(self, region: Mapping[str, slice]) -> dict[str, slice]:

@@ -282,3 +282,13 @@ def test_planes_that_are_only_claimed_are_not_listed(tmp_path):
     with pytest.raises(InputError, match="claims 999,999,999 planes"):
         read(path, lazy=True)
     assert len(candidates((2_000_000, 2_000_000), [0])) == 48
+
+
+@pytest.mark.parametrize("shape", [(2_000_000, 2_000_000), (10**9, 16, 16)])
+def test_a_huge_array_that_was_never_written_is_refused_on_opening(tmp_path, shape):
+    with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("data", shape, "u2", chunks=(8,) * len(shape))
+    pytest.importorskip("zarr").create_array(tmp_path / "a.zarr", shape=shape, dtype="u2")
+    for name in ("a.h5", "a.zarr"):
+        with pytest.raises(InputError, match="holds next to none"):
+            read(tmp_path / name, lazy=True)

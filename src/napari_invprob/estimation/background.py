@@ -30,10 +30,9 @@ _BELOW = 3.0  # Times the disagreement of the darkest frames, by which the backg
 @lru_cache(maxsize=16)
 def _bending(rows: int, columns: int) -> np.ndarray:
     """The bending energy of the knots, in banded storage. A slope costs nothing."""
-    one, first, second = (
-        [sparse.csr_array(np.diff(np.eye(n), order, axis=0)) for n in (rows, columns)]
-        for order in range(3)
-    )
+    one = [sparse.eye_array(n, format="csr") for n in (rows, columns)]
+    first = [own[1:] - own[:-1] for own in one]
+    second = [own[1:] - own[:-1] for own in first]
     pairs = ((second[0], one[1]), (one[0], second[1]), (2**0.5 * first[0], first[1]))
     terms = [sparse.kron(a.T @ a, b.T @ b) for a, b in pairs]
     bands = np.zeros((2 * columns + 1, rows * columns))
@@ -54,6 +53,8 @@ def smooth_surface(image: np.ndarray, weights: np.ndarray, spacing: float) -> np
         image = np.where(measured, image, np.average(image[measured], weights=weights[measured]))
         weights = np.where(measured, weights, 1e-4 * weights[measured].mean())
     rows, columns = (max(round(n / spacing), 1) + 1 for n in image.shape)
+    if columns > max(4 * rows, 64):  # The cost grows with the square of a row of knots.
+        return smooth_surface(image.T.copy(), weights.T.copy(), spacing).T.copy()
     bands, knots = np.zeros((2 * columns + 1, rows * columns)), np.zeros((rows, columns))
     _normal_equations(image, weights, bands, knots)
     typical = float(bands[0].mean())

@@ -3,8 +3,6 @@ size. Nothing here reads data: it gives places and windows, or chooses among loa
 
 import math
 from collections.abc import Sequence
-from operator import getitem
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -71,11 +69,13 @@ def candidates[T](shape: Shape, images: Sequence[T]) -> list[tuple[T, Window]]:
     """Windows of equal size, spread evenly over a few of the images, each with its image."""
     tile = shape if math.prod(shape) <= BUDGET else shrunk(shape, BUDGET // _TILES[len(shape)])
     count = min(max(_MOST_IMAGES, BUDGET // math.prod(shape)), _MOST_CANDIDATES)
-    along: list[Sequence[Any]] = [spread(images, count), *map(spans, shape, tile)]
-    counts = [len(own) for own in along]
+    some, along = spread(images, count), list(map(spans, shape, tile))
+    counts = [len(some), *map(len, along)]
     numbers = at_random(range(math.prod(counts)), _MOST_CANDIDATES)
-    places = (map(getitem, along, np.unravel_index(number, counts)) for number in numbers)
-    return [(image, tuple(window)) for image, *window in places]
+    return [
+        (some[image], tuple(own[k] for own, k in zip(along, place, strict=True)))
+        for image, *place in (np.unravel_index(number, counts) for number in numbers)
+    ]
 
 
 def shrunk(shape: Shape, size: int) -> Shape:

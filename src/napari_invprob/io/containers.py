@@ -60,6 +60,7 @@ def read(path: Path, name: str = "data") -> Stack:
             if role != "data" and (key := _in_role(entries, role)) not in (None, chosen)
         }
         data: Any = entries[chosen].lazy or np.atleast_2d(_loaded(path, entries[chosen]))
+    data[(slice(1),) * data.ndim]  # What is missing from the file shows now, before any work.
     if chosen.endswith("exchange/data") and data.ndim == 3:  # Data Exchange: angle, Z, bin.
         shape = data.shape[1], data.shape[0], data.shape[2]
         slices = Lazy(lambda b: data[b[1], b[0], b[2]].swapaxes(0, 1), shape, data.dtype, path)

@@ -11,7 +11,7 @@ from napari_invprob.io import facts, ome_xml
 from napari_invprob.io.facts import Channel, Facts
 from napari_invprob.io.files import naturally, optional, read_text, too_new
 from napari_invprob.io.lazy import Lazy
-from napari_invprob.io.series import chosen
+from napari_invprob.io.series import chosen, require_stored
 from napari_invprob.io.tagged import KEY, with_tagged
 from napari_invprob.stack import Stack, micrometres_per
 
@@ -55,9 +55,16 @@ def read(path: Path, name: str = "") -> Stack:
     key = chosen(path, "" if named else name, inside, second=inside[min(1, len(inside) - 1)])
     node = root[key] if key else root
     if hasattr(node, "shape"):
-        return Stack(Lazy(node.__getitem__, node.shape, node.dtype, path), name=path.name)
+        return Stack(_lazy(node, path), name=path.name)
     _check_version(node, path)
     return with_tagged(_image(node, root, path), json.dumps(node.attrs.get(KEY, {})), path)
+
+
+def _lazy(array: Any, path: Path) -> Lazy:
+    values = Lazy(array.__getitem__, array.shape, array.dtype, path)
+    chunks = (file.stat().st_size for file in (path / array.path).rglob("*") if file.is_file())
+    require_stored(values.size * values.dtype.itemsize, chunks, path)
+    return values
 
 
 def _check_version(node: Any, path: Path) -> None:
@@ -119,4 +126,4 @@ def _image(node: Any, root: Any, path: Path) -> Stack:
             labelled = found.channels if len(shown) == len(stated) else stated
             pairs = zip(labelled, stated, strict=True)
             found.channels = [one._replace(optics=own.optics) for one, own in pairs]
-    return found.stack(Lazy(array.__getitem__, array.shape, array.dtype, path), letters, path)
+    return found.stack(_lazy(array, path), letters, path)

@@ -4,8 +4,9 @@ and acquisitions that were stopped early."""
 import math
 import threading
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from napari_invprob.stack import AXES
 
 _MOST = 100_000
 _MOST_PLANES = 2**22
+_LARGE, _DENSEST = 2**36, 100_000  # Bytes, and a ratio that no compressor reaches on real data.
 _NOUNS = {"T": "frames", "Z": "planes", "C": "channels"}
 
 
@@ -54,6 +56,16 @@ def require_listable(planes: int, path: Path) -> None:
         raise InputError(
             f"{path} claims {planes:,} planes, and up to {_MOST_PLANES:,} are read. If it is not"
             " damaged, split it."
+        )
+
+
+def require_stored(claimed: int, parts: Iterable[int], path: Path) -> None:
+    """Refuse a large array of which next to nothing was written. It takes the bytes that the array
+    claims, and those of its `parts` on the disk."""
+    if claimed > _LARGE and not any(total * _DENSEST > claimed for total in accumulate(parts)):
+        raise InputError(
+            f"{path} claims {claimed / 1e9:,.0f} GB of values, and holds next to none. Copy or"
+            " export it again."
         )
 
 

@@ -148,10 +148,12 @@ def _gap(sinogram: np.ndarray) -> float:
     """How much the last view differs from the first, or from its mirror image, over how much views
     differ at all. A scan that goes half or all the way round leaves little."""
     first, last, bins = sinogram[0], sinogram[-1], sinogram.shape[1]
-    shifts = range(-(bins // 8), bins // 8 + 1)
-    ends = [last, *(np.roll(last[::-1], shift) for shift in shifts)]
+    # |first − mirrored|² at each shift, from their circular correlation.
+    products = np.fft.irfft(np.fft.rfft(first) * np.fft.rfft(last[::-1]).conj(), bins)
+    best = products[np.arange(-(bins // 8), bins // 8 + 1)].max()
+    least = min(np.sum((first - last) ** 2), max(first @ first + last @ last - 2 * best, 0))
     usual = 2 * sinogram.var(axis=0).sum()
-    return float(np.sum((first - ends) ** 2, axis=1).min() / usual) if usual else 1.0
+    return float(least / usual) if usual else 1.0
 
 
 def covered(angles: np.ndarray) -> float:
