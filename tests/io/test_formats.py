@@ -207,8 +207,8 @@ def test_what_would_not_fit_is_refused_before_it_is_allocated(tmp_path):
     (tmp_path / "a.png").write_bytes(png)
     with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("data", (10**6, 10**6), "f4", chunks=True)
-    for name in ("a.png", "a.h5"):
-        with pytest.raises(InputError, match="GB of memory"):
+    for name, said in (("a.png", "GB of memory"), ("a.h5", "claims 4,000 GB")):
+        with pytest.raises(InputError, match=said):
             invprob.read(tmp_path / name)
     with pytest.raises(InputError, match="nested more than 16"):
         Recipe.from_toml("version = 1\njob = " + "[" * 30 + "]" * 30)
