@@ -80,6 +80,7 @@ class Kinetics(Settings):
                 f"The first frame begins at {starts[0]:g} s, so the integrals are too small.",
                 "Use a scan from the injection on, or Patlak's method with --input-function.",
                 code="late-scan",
+                settings=("input_function",),
             )
         plasma, area = self._input(series, starts, durations)
         if not (plasma[late] > 0).all():
