@@ -123,16 +123,17 @@ def plane_cases():
 
 
 def planes():
-    """dB over the default at 10, 50 and 500 photons: learned, and then tuned Richardson-Lucy."""
+    """dB over the default at 10, 50 and 500 photons: learned, tuned Richardson-Lucy, and the
+    default with twice the light."""
     gains, shown = [], []
     for name, specimen, fwhm in plane_cases():
         psf, found = scenes.airy(fwhm), []
         for photons in PHOTONS:
             data, truth = scenes.recorded(specimen, psf, photons)
             results = default(data, psf), ours(data, psf), tuned(data, psf, truth)
-            found.append(
-                [decibels(one, truth) - decibels(results[0], truth) for one in results[1:]]
-            )
+            results += (default(scenes.recorded(specimen, psf, 2 * photons)[0], psf) / 2,)
+            first, *others = (decibels(one, truth) for one in results)
+            found.append([score - first for score in others])
             shown += [(data, *results[:2], truth)] * (photons == 50)
         gains.append(np.transpose(found).ravel())
         row(name, *gains[-1])
@@ -284,6 +285,16 @@ def prior_map():
     picture("prior", shown)
 
 
+def figure():
+    """The picture of the manual's page."""
+    psf, rows = scenes.airy(3.5), []
+    for name, part in (("neuron", np.s_[30:200, 30:200]), ("actin", np.s_[:170, :170])):
+        data, truth = scenes.recorded(scenes.specimen(*scenes.PLANES[name])[part], psf, 20)
+        images = np.hstack([data, ours(data, psf, "auto"), ours(data, psf), truth])
+        rows.append(np.clip(images / np.quantile(truth, 0.995), 0, 1) ** 0.7)
+    imsave(KEPT.parents[1] / "docs" / "learned.png", np.kron(np.vstack(rows), np.ones((2, 2))), cmap="gray")
+
+
 def speed():
     """CPU seconds on one thread, with the calibration."""
 
@@ -314,7 +325,7 @@ def speed():
 
 if __name__ == "__main__":
     parts = {
-        f.__name__: f for f in (planes, wide, volumes, pairs, movies, invention, prior_map, speed)
+        f.__name__: f for f in (planes, wide, volumes, pairs, movies, invention, prior_map, speed, figure)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", choices=list(parts))
