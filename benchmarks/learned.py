@@ -292,7 +292,11 @@ def figure():
         data, truth = scenes.recorded(scenes.specimen(*scenes.PLANES[name])[part], psf, 20)
         images = np.hstack([data, ours(data, psf, "auto"), ours(data, psf), truth])
         rows.append(np.clip(images / np.quantile(truth, 0.995), 0, 1) ** 0.7)
-    imsave(KEPT.parents[1] / "docs" / "learned.png", np.kron(np.vstack(rows), np.ones((2, 2))), cmap="gray")
+    imsave(
+        KEPT.parents[1] / "docs" / "learned.png",
+        np.kron(np.vstack(rows), np.ones((2, 2))),
+        cmap="gray",
+    )
 
 
 def speed():
@@ -325,7 +329,8 @@ def speed():
 
 if __name__ == "__main__":
     parts = {
-        f.__name__: f for f in (planes, wide, volumes, pairs, movies, invention, prior_map, speed, figure)
+        f.__name__: f
+        for f in (planes, wide, volumes, pairs, movies, invention, prior_map, speed, figure)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", choices=list(parts))

@@ -20,6 +20,7 @@ def comparer(qtbot, panel, viewer):
 
 def test_a_comparison_fills_the_grid_and_a_row_is_adopted(comparer, panel, viewer, wait, notices):
     comparer.view.value = "layers"
+    comparer.regularizers.boxes["learned"].setChecked(False)
     for _ in range(2):  # The second replaces the first.
         comparer.run_button.native.click()
         wait(comparer)

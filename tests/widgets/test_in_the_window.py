@@ -186,7 +186,7 @@ def test_the_sheet_fills_the_canvas_and_gives_the_result_that_is_picked(window, 
     window.drop(TWO)
     window.panel.recipe = recipe()
     compare = window.tab("Compare")
-    for name in ("goods", "richardson-lucy"):
+    for name in ("goods", "learned", "richardson-lucy"):
         click(compare.regularizers.boxes[name])
     assert not compare.solvers.isVisible()
     compare.count.value = 3

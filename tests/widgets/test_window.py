@@ -147,6 +147,7 @@ def test_compare_shows_whole_images_and_leaves_the_viewer_as_it_was(qtbot, windo
         camera, dims = viewer.scene.camera, viewer.dims
         return looks, viewer.canvas.grid.enabled, camera.zoom, camera.center, dims.ndim, dims.point
 
+    compare.regularizers.boxes["learned"].setChecked(False)
     before, compare.count.value, compare.view.value = view(), 1, "layers"
     compare.run()
     wait(compare)

@@ -52,7 +52,7 @@ MIGRATIONS: dict[str, Callable[..., Any]] = {
     "jobs.localization.background.Knots": _renamed(Knots, hilly="textured"),
     "jobs.localization.instrument.Instrument": _renamed(Instrument, spot="psf", backdrop="static"),
     "jobs.localization.spot.Spot": PSFTable,
-    "jobs.sources.backgrounds.Textured": lambda roughness, **fields: Textured(**fields),
+    "jobs.sources.texture.Textured": lambda roughness, **fields: Textured(**fields),
 }
 """What builds a class that has changed since a release stored it: today's class, or a function
 that takes the stored fields as keywords. Fields are built before what holds them.

@@ -56,13 +56,13 @@ class Network:
 
     def along_z(self, name: str, x: Array) -> Array:
         """Three taps, with zeros beyond the first and last planes."""
-        y, channels = namespace(x).zeros_like(x), x.shape[-1]
-        depth, matrix = x.shape[1], self.weights[name]
-        for plane, tap in np.ndindex(depth, 3):
-            if 0 <= (source := plane + tap - 1) < depth:
-                rows = namespace(x).reshape(x[:, source, ...], (-1, channels))
+        xp, matrix, (batch, depth, *plane, channels) = namespace(x), self.weights[name], x.shape
+        y = xp.zeros((batch, depth, *plane, matrix.shape[1]), dtype=x.dtype, device=x.device)
+        for z, tap in np.ndindex(depth, 3):
+            if 0 <= (source := z + tap - 1) < depth:
+                rows = xp.reshape(x[:, source, ...], (-1, channels))
                 product = rows @ matrix[tap * channels : (tap + 1) * channels, :]
-                y[:, plane, ...] += namespace(x).reshape(product, (x.shape[0], *x.shape[2:]))
+                y[:, z, ...] += xp.reshape(product, (batch, *plane, -1))
         y += self.weights[name + ".bias"]
         return y
 

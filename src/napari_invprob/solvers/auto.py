@@ -28,8 +28,9 @@ _FASTEST_FIRST = (
 # A wide-field volume goes on changing in its missing cone, long after its error has settled.
 # A periodic one has no coarse solve to start from, and needs those iterations.
 _HAZY, _HAZY_TOL = 5e-4, 3e-3
-# For other volumes. Half of it gains under 0.1 dB (`benchmarks/tiles.py tolerance`).
-_VOLUME_TOL = 1e-3
+# For other volumes. A smaller one gains under 0.1 dB (`benchmarks/tiles.py tolerance`), and at 1e-3
+# a single bright point stays too low.
+_VOLUME_TOL = 7e-4
 
 
 class AutoSolver(Solver):
