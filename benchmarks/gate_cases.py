@@ -152,6 +152,14 @@ def pair(name, trial, flags=""):
     return scores
 
 
+def learned_volume(trial):
+    made = catalogue.SAMPLES["volume"].make()
+    job = made.recipe.job.replace(refine_psf=False)
+    result = trial.apply(made.recipe.replace(job=job, regularizer="learned"), made.data).data
+    trial.show(made.data.data, result)
+    return {"dB": decibels(result, made.truth.data), "light": light(result, made.truth.data)}
+
+
 def without_optics(name, trial):
     """With nothing typed, not even the pixel size."""
     flags = f"--reblurred {trial.path('predicted.tif')}"
@@ -182,6 +190,7 @@ for reference in sorted(DATA.glob("pairs/*_reference.tif")):
     case(f"deconvolve/no-optics/{name}", without_optics, name)
 for name in ("w2s_057_0", "w2s_039_1", "confocal_fish", "two_photon_cells", "sted_dendrite"):
     case(f"deconvolve/learned/{name}", pair, name, flags="--regularizer learned")
+case("deconvolve/learned/volume", learned_volume)
 LUCY = "--solver richardson-lucy --iterations auto"
 case("deconvolve/real/sted_live_richardson_lucy", pair, "sted_live", flags=LUCY)
 for file in sorted(DATA.glob("unpaired/*")):
@@ -202,14 +211,6 @@ for name, flags, truth, part in (
 ):
     files = {"truth": f"faults/{truth}_truth.tif", "part": part}
     case(f"deconvolve/faults/{name}", image, f"faults/{name}.tif", flags, **files)
-case(
-    "deconvolve/learned/volume",
-    image,
-    "faults/volume_blank_planes.tif",
-    "--fwhm 282.6 --fwhm-z 1177 --regularizer learned",
-    truth="faults/volume_truth.tif",
-    part=np.s_[:12],
-)
 case(
     "deconvolve/real/bars",
     image,

@@ -147,6 +147,7 @@ def test_a_confocal_volume_beats_the_default():
     ("settings", "words"),
     [
         ({"psf": invprob.Widefield(na=1.3, wavelength=520)}, "not for wide-field stacks"),
+        ({"psf": invprob.Gaussian(fwhm=200, fwhm_z=1500)}, "needs 20 planes"),
         ({"solver": "admm"}, "its own solver"),
         ({"noise": "huber"}, "Gaussian or Poisson"),
         ({"regularizer": "learned+tv"}, "part of a sum"),
@@ -160,7 +161,7 @@ def test_what_it_is_not_for_is_refused(settings, words):
         invprob.tomography(volume[0], regularizer="learned")
 
 
-@pytest.mark.parametrize("shape", [(3, 5), (1, 40), (2, 9, 11)])
+@pytest.mark.parametrize("shape", [(3, 5), (1, 40), (9, 9, 11)])
 def test_tiny_and_constant_images_stay_flat(shape):
     psf = CONFOCAL if len(shape) == 3 else PSF
     result = learned(np.full(shape, 1000), psf, pixel_size=65, z_step=200)

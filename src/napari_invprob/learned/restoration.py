@@ -30,11 +30,13 @@ _MARGINS = {2: (0, 32, 32), 3: (16, 16, 16)}
 _UNSURE = 1.6
 _IN_BAND = 0.37  # Of the network's error, in a detail's band. benchmarks/learned.py sets it.
 _VISIBLE = 0.06  # The contrast from which a detail is seen.
+# A stack of twice the PSF's length lost 0.8 dB. benchmarks/learned.py has those of over 20 planes.
+_THINNEST, _ENOUGH = 3, 20
 _SECTIONED = 0.5  # Of a PSF's light in its plane of focus: what a plane far from it may hold.
 
 
-def check_psf(kernel: np.ndarray) -> None:
-    """Refuse the PSF of a volume if it does not section: if light from far planes is undimmed."""
+def check_psf(kernel: np.ndarray, depth: int) -> None:
+    """Refuse a volume of `depth` planes if light from far planes is undimmed, or if it is thin."""
     if kernel.ndim < 3 or len(kernel) < 3:
         return
     planes, away = kernel.sum(axis=(1, 2)), math.ceil(1.5 * widths(kernel)[0])
@@ -44,6 +46,11 @@ def check_psf(kernel: np.ndarray) -> None:
             "The regularizer 'learned' is not for wide-field stacks, nor for a wide-open pinhole."
             " Light from far planes fills them, and it does not beat the default there. Use"
             " --regularizer auto."
+        )
+    if depth < (least := min(math.ceil(_THINNEST * widths(kernel)[0]), _ENOUGH)):
+        raise InputError(
+            f"With this PSF the regularizer 'learned' needs {least} planes, and the stack has"
+            f" {depth}. In so thin a stack it loses to the default. Use --regularizer auto."
         )
 
 

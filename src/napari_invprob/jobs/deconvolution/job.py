@@ -179,7 +179,7 @@ class Deconvolution(ImageJob):
         for channel in range(stack.channels if recipe.regularizer.trained else 0):
             model = self.model_for(sampler.of(channel))
             assert isinstance(model, Blur)
-            check_psf(model.kernel)
+            check_psf(model.kernel, stack.sizes.get("Z", 1))
         return super().layout(sampler, recipe)
 
     def arranged(self, stack: Stack, named: bool) -> Stack:
