@@ -31,6 +31,9 @@ from napari_invprob.steps import Steps, last_of
 # Iterations of the coarse solve. It gains from more of them (`benchmarks/tiles.py far`), so within
 # these bounds it gets as many as cost about a quarter of what the fine solve does.
 _FEWEST, _MOST, _PER_RATIO = 100, 300, 40
+# Of a PSF's light, within the thin grid. With more it has no cone, and further iterations would
+# only brighten the outer planes, as in the gate's test_grid.
+_CONE = 0.95
 _BYTES = 44  # That the coarse solve takes for each bin of its grid.
 _LEAST_MEMORY = 2.5e8  # Bytes. To save fewer is not worth coarser bins.
 _PIECE = (1, 1024, 1024)  # The voxels that are read at once, rounded up to whole bins.
@@ -123,7 +126,8 @@ class FarLight(NamedTuple):
             grid = ThinGrid.around(shape, margins, factors)
         data, weights = yield from _binned(read, shape, grid.factors, memory)
         ratio = math.prod(grid.view.in_shape) / math.prod(room)
-        iterations = min(max(round(_PER_RATIO * ratio), _FEWEST), _MOST)
+        inside = kernels.within(grid.view.in_shape).layers[0].sum() / kernels.layers[0].sum()
+        iterations = min(max(round(_PER_RATIO * ratio) * (inside < _CONE), _FEWEST), _MOST)
         wide = Crop(room, data.shape)
         x, predicted = yield from devices.or_on_the_processor(
             lambda: _solved(far, wide, data, weights, iterations)
