@@ -13,7 +13,7 @@ _LEVEL = 8
 
 
 class Learned(Regularizer):
-    """A network trained on drawn specimens. It is worth about twice the light, but in dim images
+    """A network trained on drawn specimens. It is worth up to twice the light, but in dim images
     it may join or invent fine detail: see the layer 'prior'. Not for wide-field stacks."""
 
     name = "learned"
