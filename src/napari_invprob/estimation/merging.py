@@ -17,6 +17,7 @@ from napari_invprob.arrays import binned
 from napari_invprob.estimation.filling import filled
 from napari_invprob.estimation.motion import flow, warped
 from napari_invprob.estimation.noise import NoiseLevel
+from napari_invprob.estimation.splitting import anscombe
 from napari_invprob.steps import Steps
 
 _BROAD = 3.0  # In widths of a point.
@@ -40,7 +41,7 @@ def merged(
     is unmeasured, and `sigmas` are the σ of a point's image along each axis, in pixels."""
     frame, point = filled(own), np.maximum(sigmas, 0.8)
     level = ndimage.gaussian_filter(frame, 1.5 * point)
-    variance = _variance(level, noise)
+    variance, stabilised = _variance(level, noise), _stabilised(frame, noise)
     total, weights, spread = frame.copy(), np.ones_like(frame), np.ones_like(frame)
     for side in sides:
         shift: np.ndarray | None = None
@@ -51,7 +52,7 @@ def merged(
             other = gain * other + offset
             noisier = gain**2 * _variance((level - offset) / gain, noise) / variance
             guess = None if shift is None else shift * distance / (distance - 1)
-            shift = flow(_stabilised(frame, noise), _stabilised(filled(other), noise), guess)
+            shift = flow(stabilised, _stabilised(filled(other), noise), guess)
             yield
             (other, still), (moved, following) = (
                 _compared(frame, one, noisier, noise, point)
@@ -75,11 +76,11 @@ def _variance(level: np.ndarray, noise: NoiseLevel) -> np.ndarray:
 
 
 def _stabilised(frame: np.ndarray, noise: NoiseLevel) -> np.ndarray:
-    """Anscombe's transform: its noise has a variance of about one."""
+    """The frame with noise of variance one."""
     if not noise.gain:
         return frame / np.float32(noise.read)
     photons = (frame - noise.offset) / noise.gain + (noise.read / noise.gain) ** 2
-    return 2 * np.sqrt(np.maximum(photons, 0) + 3 / 8, dtype=np.float32)
+    return anscombe(np.maximum(photons, 0, dtype=np.float32))
 
 
 def _brightness(own: np.ndarray, other: np.ndarray, variance: np.ndarray) -> tuple[float, float]:

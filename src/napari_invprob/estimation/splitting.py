@@ -2,8 +2,14 @@
 
 import numpy as np
 
+from napari_invprob.arrays import Array, namespace
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.noise_spectrum import NoiseSpectrum
+
+
+def anscombe(counts: Array) -> Array:
+    """Anscombe's transform, after which the noise of photon counts has a variance of about one."""
+    return 2 * namespace(counts).sqrt(counts + 3 / 8)
 
 
 def split_counts(counts: np.ndarray, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

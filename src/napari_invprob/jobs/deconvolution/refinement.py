@@ -30,7 +30,7 @@ from napari_invprob.arrays import (
 from napari_invprob.compute import kernel
 from napari_invprob.estimation.noise import NoiseLevel
 from napari_invprob.estimation.sampling import busiest
-from napari_invprob.estimation.splitting import split_counts
+from napari_invprob.estimation.splitting import anscombe, split_counts
 from napari_invprob.jobs.deconvolution.kernels import Kernels
 from napari_invprob.operators import Crop, Operator
 from napari_invprob.parallel import side_by_side
@@ -123,7 +123,7 @@ class CalibrationRegion:
         photons = counts[best][box] + np.float32(background)
         self.measured = np.isfinite(photons).astype(np.float32)
         self.used, judge = split_counts(np.maximum(np.nan_to_num(photons), 0))
-        self.judge, self.background = _stabilised(judge), np.float32(background / 2)
+        self.judge, self.background = anscombe(judge), np.float32(background / 2)
         # In a thinner margin the cones would wrap around, and a narrower cone would fit better.
         self.view = Crop((2 * depth, 2 * height, 2 * width), (depth, height, width))
         steps = {a: f * sampling.pixel_size_um[a] for a, f in zip("ZYX", factors, strict=True)}
@@ -152,7 +152,7 @@ class CalibrationRegion:
         rate = 1 / at_least(seen, 0.01 * float(namespace(seen).max(seen)))
         for step in range(iterations):
             expected = at_least(blur(ahead), 1e-3) + float(self.background)
-            misfit = measured * (judge - _stabilised(expected))
+            misfit = measured * (judge - anscombe(expected))
             # Momentum makes the path ripple, which a running mean takes out.
             found.append(0.7 * found[-1] + 0.3 * misfit if found else misfit)
             descent = blur.adjoint(used / expected - measured)
@@ -164,11 +164,6 @@ class CalibrationRegion:
 def _fast(n: int) -> int:
     """The largest length up to `n` whose double has a quick FFT."""
     return next(m for m in range(n, 0, -1) if scipy.fft.next_fast_len(2 * m, real=True) == 2 * m)
-
-
-def _stabilised(counts: Array) -> Array:
-    """Anscombe's transform, after which the noise has a variance of one."""
-    return 2 * namespace(counts).sqrt(counts + 3 / 8)
 
 
 def _advanced(
